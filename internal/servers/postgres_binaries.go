@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	embeddedpostgres "github.com/fergusstrange/embedded-postgres"
 )
@@ -87,7 +88,8 @@ func unpackEmbeddedPostgres(dir string) error {
 		Encoding("unpack-only").
 		Port(0).
 		Logger(io.Discard)).Start()
-	if !hasPostgresServer(filepath.Join(dir, "postgres", "bin")) {
+	// Any other error came earlier, and may have left only some of the files.
+	if err != nil && !strings.HasPrefix(err.Error(), "unable to init database") {
 		return err
 	}
 	// The library unpacks some directories for their owner alone.

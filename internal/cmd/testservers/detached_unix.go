@@ -99,8 +99,7 @@ func startOwner(ctx context.Context, pid *os.File) error {
 		}
 	}
 	_ = owner.Process.Signal(syscall.SIGTERM)
-	<-exited
-	return err
+	return errors.Join(err, <-exited)
 }
 
 // serve owns the servers until it is told to stop.
