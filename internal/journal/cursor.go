@@ -1,0 +1,146 @@
+package journal
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/writebehind/writebehind/internal/wake"
+)
+
+// chunkBytes is where Read stops decompressing further batches.
+const chunkBytes = 256 << 10
+
+// Cursor reads one partition in order. Aborted records and transaction markers are skipped.
+// Its methods are for one goroutine.
+type Cursor struct {
+	reader       *Reader
+	partition    int32
+	ready        wake.One
+	decompressor kgo.Decompressor
+	read         Position
+	current      fetched // the response that Read is part way through
+
+	// Guarded by reader.mu.
+	fetch  Position
+	queue  []fetched
+	queued int
+	end    End
+	err    error
+}
+
+// fetched is whole batches, still compressed.
+type fetched struct {
+	batches []byte
+	aborted []kmsg.FetchResponseTopicPartitionAbortedTransaction
+	size    int
+}
+
+// Chunk is what one Read returns.
+type Chunk struct {
+	Records []Record
+	// Next is the position after the chunk. It can move without any record.
+	Next Position
+	// Gap says that compaction has removed records from the stretch that the chunk covers.
+	Gap bool
+}
+
+// Ready fires when there may be more to read, an error, or a newer End.
+func (c *Cursor) Ready() <-chan struct{} { return c.ready }
+
+// State returns the newest known end of the partition, zero before the first fetch, and whether
+// Read has records or an error to give.
+func (c *Cursor) State() (end End, readable bool) {
+	c.reader.mu.Lock()
+	defer c.reader.mu.Unlock()
+	return c.end, c.queued > 0 || c.err != nil
+}
+
+// Close frees what the cursor has fetched.
+func (c *Cursor) Close() {
+	r := c.reader
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.cursors[c.partition] == c {
+		delete(r.cursors, c.partition)
+	}
+	r.buffered -= c.queued
+	c.queue, c.queued, c.current = nil, 0, fetched{}
+	r.changed.Fire()
+}
+
+// Read appends some of the fetched records to dst. It does not wait. An error is final, and
+// comes only after all that was fetched before it.
+func (c *Cursor) Read(dst []Record) (Chunk, error) {
+	chunk := Chunk{Records: dst}
+	for size := 0; size < chunkBytes; {
+		if len(c.current.batches) == 0 {
+			if more, err := c.pop(); err != nil && size == 0 {
+				return chunk, err
+			} else if !more {
+				break
+			}
+		}
+		n, err := c.decode(&chunk)
+		if err != nil {
+			return chunk, err
+		}
+		size += n
+	}
+	if len(c.current.batches) == 0 {
+		_, _ = c.pop() // frees the finished response; an error stays for the next Read
+	}
+	chunk.Next = c.read
+	return chunk, nil
+}
+
+// Scan calls each for every chunk until the cursor has reached the offset end. The last chunk
+// may go past it. The chunk's slice is reused.
+func (c *Cursor) Scan(ctx context.Context, end int64, each func(Chunk) error) error {
+	var records []Record
+	for c.read.Offset < end {
+		if _, readable := c.State(); !readable {
+			select {
+			case <-c.ready:
+				continue
+			case <-ctx.Done():
+				return fmt.Errorf("kafka: read topic %s, partition %d: %w", c.reader.config.Topic, c.partition, context.Cause(ctx))
+			}
+		}
+		chunk, err := c.Read(records[:0])
+		if err == nil {
+			err = each(chunk)
+		}
+		if err != nil {
+			return err
+		}
+		records = chunk.Records
+	}
+	return nil
+}
+
+// push queues a response. The caller holds reader.mu.
+func (c *Cursor) push(f fetched) {
+	f.size = len(f.batches) + 64
+	c.queue, c.queued = append(c.queue, f), c.queued+f.size
+	c.reader.buffered += f.size
+}
+
+func (c *Cursor) pop() (bool, error) {
+	r := c.reader
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if c.current.size > 0 {
+		c.queued -= c.current.size
+		r.buffered -= c.current.size
+		r.changed.Fire()
+	}
+	if c.current = (fetched{}); len(c.queue) == 0 {
+		return false, c.err
+	}
+	c.current, c.queue[0] = c.queue[0], fetched{}
+	c.queue = c.queue[1:]
+	return true, nil
+}

@@ -1,0 +1,103 @@
+// Package journal reads a stream's topic for sinks, followers and tools, and carries the
+// signals that ask a sink to flush early.
+//
+// It issues its own fetches and lets franz-go parse them. The library's consumer hides three
+// things that the promises need: the position after a gap, the end of an idle partition, and
+// how much a fetch will weigh once it is decompressed.
+package journal
+
+import (
+	"errors"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+)
+
+// Our headers. Others are ignored.
+const (
+	// HeaderTrace holds the W3C traceparent of the write.
+	HeaderTrace = "writebehind-traceparent"
+	// HeaderOrigin marks a redriven record with the stream, partition and offset that it came from.
+	HeaderOrigin = "writebehind-origin"
+
+	headerPrefix = "writebehind-"
+)
+
+// The ways in which a cursor's position can stop being part of the journal.
+var (
+	ErrOutOfRange = errors.New("the position lies outside the journal")
+	ErrDiverged   = errors.New("the journal was truncated before the position")
+	ErrRecreated  = errors.New("the topic was deleted and created again")
+)
+
+// Record is one committed record. Key and Value share the memory of their whole batch: copy
+// what must outlive the chunk.
+type Record struct {
+	// Key and Value are nil where Kafka has null.
+	Key, Value []byte
+	Offset     int64
+	// UnixMilli is the record's timestamp.
+	UnixMilli int64
+	// Producer is Kafka's producer ID, by which a writer knows its own dead letters.
+	Producer int64
+	Epoch    int32
+
+	headerBytes int32
+	ours        *[]kgo.RecordHeader // a pointer, since nearly all records have none
+}
+
+// recordBytes is the memory of a Record and of a window's bookkeeping for it.
+const recordBytes = 112
+
+// Size is the memory that holding the record costs.
+func (r *Record) Size() int { return len(r.Key) + len(r.Value) + int(r.headerBytes) + recordBytes }
+
+// After is the position that follows the record.
+func (r *Record) After() Position { return Position{Offset: r.Offset + 1, Epoch: r.Epoch} }
+
+// Header returns one of our headers, or nil.
+func (r *Record) Header(name string) []byte {
+	if r.ours != nil {
+		for _, h := range *r.ours {
+			if h.Key == name {
+				return h.Value
+			}
+		}
+	}
+	return nil
+}
+
+// Position is the next offset to read, with the leader epoch of the record before it, or -1.
+// Truncation reuses offsets, so an offset alone does not name a place.
+type Position struct {
+	Offset int64
+	Epoch  int32
+}
+
+// End says that all records acknowledged before At lie below Offset.
+type End struct {
+	Offset int64
+	At     time.Time
+}
+
+// CatchUp tracks the last time up to which a reader has seen everything. It advances for a
+// reader that never reaches the moving end, too.
+type CatchUp struct {
+	// At is that time. It is zero until the reader has passed an end.
+	At time.Time
+
+	chasing End
+}
+
+// Observe takes the newest known end and the reader's next offset, and returns At.
+func (c *CatchUp) Observe(end End, offset int64) time.Time {
+	for _, e := range []End{c.chasing, end} {
+		if offset >= e.Offset && e.At.After(c.At) {
+			c.At = e.At
+		}
+	}
+	if offset >= c.chasing.Offset {
+		c.chasing = end
+	}
+	return c.At
+}

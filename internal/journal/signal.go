@@ -1,0 +1,77 @@
+package journal
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kadm"
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/writebehind/writebehind/internal/retry"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// SignalTopic carries the requests to close a window early, for all streams of a cluster.
+// A signal is a hint: its sender repeats it while it waits, and without it the window closes
+// at its age. Kafka carries it because LISTEN does not pass a transaction pooler.
+const SignalTopic = "writebehind-signals"
+
+// Signal asks for a stream's records below some offsets to be flushed now.
+type Signal struct {
+	Topic string `json:"topic"`
+	// Below maps a partition to the offset that its checkpoint should reach.
+	Below map[int32]int64 `json:"below"`
+}
+
+// Record is the signal as it is produced, with kgo.ManualPartitioner.
+func (s Signal) Record() *kgo.Record {
+	value, _ := json.Marshal(s) // strings and integers always encode
+	return &kgo.Record{Topic: SignalTopic, Value: value}
+}
+
+// CreateSignalTopic makes the topic if it is missing.
+func CreateSignalTopic(ctx context.Context, client *kgo.Client) error {
+	_, err := topics.Describe(ctx, client, SignalTopic)
+	if !errors.Is(err, kerr.UnknownTopicOrPartition) {
+		return err
+	}
+	admin := kadm.NewClient(client)
+	cluster, err := admin.BrokerMetadata(ctx)
+	if err == nil {
+		_, err = admin.CreateTopic(ctx, 1, int16(min(3, len(cluster.Brokers))), map[string]*string{
+			"cleanup.policy": new("delete"), "retention.ms": new("3600000"), "segment.ms": new("3600000"), "min.insync.replicas": new("1"),
+		}, SignalTopic)
+	}
+	if err != nil && !errors.Is(err, kerr.TopicAlreadyExists) {
+		return fmt.Errorf("kafka: create topic %s: %w", SignalTopic, err)
+	}
+	return nil
+}
+
+// Listen calls each for every new signal until ctx ends.
+func Listen(ctx context.Context, cluster topics.Cluster, trouble *retry.Log, each func(Signal)) error {
+	client, err := cluster.NewClient(
+		kgo.ConsumeTopics(SignalTopic), kgo.ConsumeResetOffset(kgo.NewOffset().AtEnd()),
+		kgo.FetchMaxWait(time.Second), kgo.FetchMaxBytes(1<<20))
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	for {
+		fetches := client.PollFetches(ctx)
+		if ctx.Err() != nil {
+			return nil
+		}
+		trouble.Report(fetches.Err())
+		fetches.EachRecord(func(r *kgo.Record) {
+			var s Signal
+			if json.Unmarshal(r.Value, &s) == nil {
+				each(s)
+			}
+		})
+	}
+}
