@@ -1,0 +1,121 @@
+package table
+
+import (
+	"bytes"
+	"fmt"
+	"math"
+
+	"github.com/shopspring/decimal"
+
+	"github.com/writebehind/writebehind/internal/plain"
+)
+
+// mostDigits keeps a number like 1e999999999 from costing memory and time.
+const mostDigits = 1000
+
+// parseInt reads plain digits that fit an int64, without the allocation that strconv would need.
+func parseInt(text []byte) (n int64, ok bool) {
+	digits := text
+	if len(text) > 0 && text[0] == '-' {
+		digits = text[1:]
+	}
+	if len(digits) == 0 || len(digits) > 19 {
+		return 0, false
+	}
+	var magnitude uint64
+	for _, c := range digits {
+		if c-'0' > 9 {
+			return 0, false
+		}
+		magnitude = magnitude*10 + uint64(c-'0')
+	}
+	if len(digits) < len(text) {
+		return -int64(magnitude), magnitude <= 1<<63
+	}
+	return int64(magnitude), magnitude < 1<<63
+}
+
+func parseDecimal(text []byte) (decimal.Decimal, error) {
+	if len(text) <= mostDigits {
+		d, err := decimal.NewFromString(string(bytes.TrimSpace(text)))
+		if err != nil {
+			return d, fmt.Errorf("%s is not a number", plain.Quote(text))
+		}
+		if -mostDigits <= d.Exponent() && d.Exponent() <= mostDigits {
+			return d, nil
+		}
+	}
+	return decimal.Decimal{}, fmt.Errorf("%s is out of range: it has more than %d digits", plain.Quote(text), mostDigits)
+}
+
+func (f *field) setInt(n int64, cell *Cell) error {
+	if f.kind == kindInt2 && n != int64(int16(n)) || f.kind == kindInt4 && n != int64(int32(n)) {
+		return fmt.Errorf("%d is out of range for type %s", n, f.Type)
+	}
+	cell.state, cell.num = cellInt, n
+	return nil
+}
+
+// readWhole reads a number for an integer column. 7.0 and 1e3 are whole numbers too.
+func (f *field) readWhole(text []byte, cell *Cell) error {
+	if n, ok := parseInt(text); ok {
+		return f.setInt(n, cell)
+	}
+	d, err := parseDecimal(text)
+	switch {
+	case err != nil:
+		return err
+	case f.rule == ruleAdd:
+		d = d.Round(0)
+	case !d.IsInteger():
+		return fmt.Errorf("%s is not a whole number, as type %s needs", text, f.Type)
+	}
+	if n := d.BigInt(); n.IsInt64() {
+		cell.json = []byte(n.String())
+		return f.setInt(n.Int64(), cell)
+	}
+	return fmt.Errorf("%s is out of range for type %s", plain.Line(string(text), 40), f.Type)
+}
+
+// readOperand reads a number that is to be folded. What is added is rounded first, so that the
+// sum is the same however the changes are grouped.
+func (f *field) readOperand(text []byte, cell *Cell) error {
+	if f.kind.isInteger() {
+		return f.readWhole(text, cell)
+	}
+	scale, fixed := f.scale()
+	if n, ok := parseInt(text); ok && scale >= 0 {
+		return f.setInt(n, cell)
+	}
+	d, err := parseDecimal(text)
+	if err != nil {
+		return err
+	}
+	if fixed {
+		d = d.Round(scale)
+	}
+	cell.setDecimal(d)
+	cell.json = cell.text
+	return nil
+}
+
+// setDecimal keeps trailing zeros, as numeric does.
+func (c *Cell) setDecimal(d decimal.Decimal) {
+	*c = Cell{state: cellDecimal, text: []byte(d.StringFixed(max(0, -d.Exponent())))}
+}
+
+func (c *Cell) decimal() decimal.Decimal {
+	if c.state == cellInt {
+		return decimal.NewFromInt(c.num)
+	}
+	return decimal.RequireFromString(string(c.text)) // setDecimal wrote it
+}
+
+func (c *Cell) add(other *Cell) {
+	const safe = math.MaxInt64 / 2
+	if c.state == cellInt && other.state == cellInt && max(c.num, other.num) < safe && min(c.num, other.num) > -safe {
+		*c = Cell{state: cellInt, num: c.num + other.num}
+		return
+	}
+	c.setDecimal(c.decimal().Add(other.decimal()))
+}

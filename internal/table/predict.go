@@ -1,0 +1,113 @@
+package table
+
+import (
+	"errors"
+	"iter"
+
+	"github.com/writebehind/writebehind/internal/jsonscan"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// ErrUnpredictable reports a change whose effect only Postgres can work out.
+var ErrUnpredictable = errors.New("only Postgres can apply a pending change")
+
+// Predict returns the value that a row of a merge or versioned stream will have once the sink
+// has applied records to it. Each record is a value and a timestamp in milliseconds. A nil row
+// or result is no row, and a nil value a delete. Records that the sink is sure to reject are skipped.
+func (v *View) Predict(key, row []byte, records iter.Seq2[[]byte, int64]) ([]byte, error) {
+	k, err := v.ReadKey(key)
+	if err != nil {
+		return nil, nil //nolint:nilerr // the table cannot hold this key, so all its records are rejected
+	}
+	if v.IsVersioned() {
+		return v.predictVersioned(&k, row, records), nil
+	}
+	var cells []Cell // nil while row is up to date
+	var others []byte
+	change := make([]Cell, v.Width())
+	for value := range records {
+		switch {
+		case value == nil:
+			row, cells = nil, nil
+			continue
+		case v.Parse(&k, value, change) != nil || v.breaksNotNull(change):
+			continue
+		case cells == nil && row == nil:
+			cells, others = v.readRow(v.blank)
+			v.SetKey(&k, cells)
+		case cells == nil:
+			cells, others = v.readRow(row)
+		}
+		if !v.Fold(cells, change, nil) {
+			return nil, ErrUnpredictable
+		}
+	}
+	if cells == nil {
+		return row, nil
+	}
+	out := others
+	for _, i := range v.columns {
+		if cell := &cells[i]; cell.state != cellAbsent || cell.json != nil {
+			out = jsonscan.AppendField(out, []byte(v.fields[i].Name), v.fields[i].toJSON(cell))
+		}
+	}
+	return append(out, '}'), nil
+}
+
+func (v *View) breaksNotNull(change []Cell) bool {
+	for _, i := range v.written {
+		if change[i].state == cellNull && v.fields[i].NotNull && !v.Triggers {
+			return true
+		}
+	}
+	return false
+}
+
+// readRow reads a value that came from the table, and returns an unclosed object of the fields
+// that have no column, which a custom loader may add.
+func (v *View) readRow(row []byte) (cells []Cell, others []byte) {
+	cells, others = make([]Cell, v.Width()), []byte{'{'}
+	for s := jsonscan.Object(row); s.Next(); {
+		i, found := v.lookUp(s.Name)
+		if !found || i < 0 || v.fields[i].role == roleForeign {
+			others = jsonscan.AppendField(others, s.Name, s.Value)
+		} else if jsonscan.IsNull(s.Value) {
+			cells[i] = Cell{json: s.Value}
+		} else if f := &v.fields[i]; f.rule == ruleSet && i != v.version || f.read(s.Value, &cells[i]) != nil {
+			cells[i] = Cell{state: cellText, json: s.Value}
+		}
+	}
+	return cells, others
+}
+
+func (v *View) predictVersioned(k *Key, row []byte, records iter.Seq2[[]byte, int64]) []byte {
+	f := &v.fields[v.version]
+	cells, _ := v.readRow(row)
+	current, _ := f.versionOf(&cells[v.version])
+	var raised []byte
+	for value, unixMilli := range records {
+		if value == nil {
+			row, current, raised = nil, Version{}, nil
+			continue
+		}
+		if v.Parse(k, value, cells) != nil || v.breaksNotNull(cells) && v.VersionRule == topics.NewerWins {
+			continue
+		}
+		next, conflict, err := v.Judge(current, cells, unixMilli)
+		if err == nil && (conflict == "" || v.OnConflict == topics.Overwrite) {
+			if row, current = value, next; v.VersionRule == topics.Optimistic {
+				raised = f.toJSON(&cells[v.version])
+			}
+		}
+	}
+	if raised == nil {
+		return row
+	}
+	out := []byte{'{'}
+	for s := jsonscan.Object(row); s.Next(); {
+		if i, found := v.lookUp(s.Name); !found || i != v.version {
+			out = jsonscan.AppendField(out, s.Name, s.Value)
+		}
+	}
+	return append(jsonscan.AppendField(out, []byte(f.Name), raised), '}')
+}
