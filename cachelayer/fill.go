@@ -1,0 +1,131 @@
+package cachelayer
+
+import (
+	"context"
+	"hash/maphash"
+	"time"
+)
+
+const (
+	// While all loaders are busy, misses gather for the next query.
+	loaders   = 2
+	loadBatch = 1000
+)
+
+// load is one key being read from the table. Its fields are guarded by the partition's lock, and
+// those below done do not change once done is closed.
+type load[K, V any] struct {
+	key     Key[K]
+	began   int64          // the checkpoint when it was started
+	need    int64          // the row must have been read at this checkpoint or later
+	landing *cleanEntry[V] // the result, until Ristretto has applied its Set
+
+	done chan struct{}
+	outcome[V]
+	tooOld  bool // the row cannot be used: read it again
+	lagging bool // and the reason is the database, not a write that came meanwhile
+}
+
+// startLoad returns the key's running load, or a new one. A reader may join a load that began
+// before it did, because a load is judged when it ends.
+func (c *Cache[K, V]) startLoad(p *partition[K, V], key Key[K]) *load[K, V] {
+	if l := p.loads[key.Text]; l != nil && l.landing == nil {
+		return l
+	}
+	l := &load[K, V]{key: key, began: p.checkpoint.Offset, need: p.checkpoint.Offset, done: make(chan struct{})}
+	p.loads[key.Text] = l
+	c.queueMu.Lock()
+	c.queue = append(c.queue, l)
+	c.queueMu.Unlock()
+	c.queued.Fire()
+	return l
+}
+
+func (c *Cache[K, V]) runLoader(ctx context.Context) {
+	for {
+		select {
+		case <-c.queued:
+		case <-ctx.Done():
+			return
+		}
+		c.queueMu.Lock()
+		n := min(len(c.queue), loadBatch)
+		batch := c.queue[:n:n]
+		if c.queue = c.queue[n:]; len(c.queue) > 0 {
+			c.queued.Fire()
+		} else {
+			c.queue = nil
+		}
+		c.queueMu.Unlock()
+		if n > 0 {
+			c.fill(ctx, batch)
+		}
+	}
+}
+
+func (c *Cache[K, V]) fill(ctx context.Context, batch []*load[K, V]) {
+	keys := make([]Key[K], len(batch))
+	for i, l := range batch {
+		keys[i] = l.key
+	}
+	ctx, cancel := context.WithTimeout(ctx, c.config.Patience)
+	snapshot, err := c.config.Load(ctx, keys)
+	cancel()
+
+	var landing []*load[K, V]
+	for i, l := range batch {
+		p := &c.partitions[l.key.Partition]
+		p.mu.Lock()
+		if l.err = err; err == nil && !p.closed {
+			c.land(p, l, snapshot.Rows[i], snapshot.Checkpoints[l.key.Partition])
+		} else if err == nil {
+			l.err = ErrClosed
+		}
+		if l.landing != nil {
+			landing = append(landing, l)
+		} else {
+			delete(p.loads, l.key.Text)
+		}
+		p.mu.Unlock()
+		close(l.done)
+	}
+
+	for _, l := range landing {
+		hash := maphash.String(c.seed, l.key.Text)
+		c.clean.Del(hash) // a Set over a resident entry would grow it without evicting anything
+		c.clean.Set(hash, l.landing, entryBytes+int64(len(l.key.Text))+c.valueCost(l.landing.raw))
+	}
+	c.clean.Wait()
+	for _, l := range landing {
+		p := &c.partitions[l.key.Partition]
+		p.mu.Lock()
+		if p.loads[l.key.Text] == l {
+			delete(p.loads, l.key.Text)
+		}
+		p.mu.Unlock()
+	}
+}
+
+// land judges a loaded row against all that has happened since the load began.
+func (c *Cache[K, V]) land(p *partition[K, V], l *load[K, V], row []byte, at Checkpoint) {
+	// Only Advance changes the generation: loads can end out of order.
+	if at.Generation != p.checkpoint.Generation || at.Offset < l.need || !c.current(p, time.Since(c.born)) {
+		l.tooOld, l.lagging = true, at.Generation != p.checkpoint.Generation || at.Offset < l.began
+		return
+	}
+	c.unpin(p, at.Offset) // the row holds these changes, and they must not count twice
+	switch e := p.dirty[l.key.Text]; {
+	case e == nil:
+		l.landing = &cleanEntry[V]{key: l.key.Text, asOf: at.Offset, era: p.era, expires: time.Since(c.born) + c.config.TTL}
+		l.landing.raw, p.filled = row, true
+		l.outcome = outcome[V]{value: &l.landing.value, pending: -1}
+	case e.view == nil:
+		e.tail.asOf = at.Offset
+		c.setView(e, &value[V]{raw: row})
+		if l.outcome = c.evaluate(p, l.key.Text, e); c.pinnedBytes.Load() > c.config.PinnedBytes {
+			c.setView(e, nil)
+		}
+	default:
+		l.outcome = c.evaluate(p, l.key.Text, e)
+	}
+}

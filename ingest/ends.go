@@ -1,0 +1,74 @@
+package ingest
+
+import (
+	"context"
+	"sync"
+
+	"github.com/writebehind/writebehind/internal/journal"
+	"github.com/writebehind/writebehind/internal/wake"
+)
+
+// endsLookup lets concurrent callers share one look at the journal's end. A caller joins only a
+// look that has not begun: one in flight may have missed a write that it must see.
+type endsLookup struct {
+	asked wake.One
+
+	mu   sync.Mutex
+	next *look
+}
+
+type look struct {
+	done chan struct{}
+	ends []int64
+	err  error
+}
+
+func newEndsLookup() *endsLookup { return &endsLookup{asked: wake.NewOne()} }
+
+func (e *endsLookup) ask() *look {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.next == nil {
+		e.next = &look{done: make(chan struct{})}
+		e.asked.Fire()
+	}
+	return e.next
+}
+
+func (e *endsLookup) get(ctx context.Context, stopped <-chan struct{}) ([]int64, error) {
+	l := e.ask()
+	select {
+	case <-l.done:
+		return l.ends, l.err
+	case <-stopped:
+		return nil, ErrClosed
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}
+
+func (e *endsLookup) serve(ctx context.Context, read func(context.Context) ([]int64, error)) {
+	for {
+		select {
+		case <-e.asked:
+		case <-ctx.Done():
+			return
+		}
+		e.mu.Lock()
+		l := e.next
+		e.next = nil
+		e.mu.Unlock()
+		l.ends, l.err = read(ctx)
+		close(l.done)
+	}
+}
+
+func (s *Store[K, V]) readEnds(ctx context.Context) ([]int64, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.options.ReadTimeout)
+	defer cancel()
+	ends, err := journal.Ends(ctx, s.client.kafka, s.stream.Topic, len(s.stream.Checkpoints))
+	for partition, end := range ends {
+		s.progress.sawEnd(int32(partition), end)
+	}
+	return ends, err
+}

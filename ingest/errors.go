@@ -1,0 +1,61 @@
+package ingest
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/writebehind/writebehind/cachelayer"
+	"github.com/writebehind/writebehind/internal/plain"
+)
+
+// A failed write wraps exactly one of these, or is a [RejectedError].
+var (
+	// ErrNotWritten says that the write is certainly not in the journal. It is safe to repeat.
+	ErrNotWritten = errors.New("not written")
+	// ErrOutcomeUnknown says that the write may be in the journal, or get there yet. Repeating a put
+	// or a delete is harmless; repeating an add of a merge stream can count it twice.
+	ErrOutcomeUnknown = errors.New("outcome unknown")
+	// ErrNotFlushed comes with a valid receipt, from a write-through that is in the journal but was
+	// not seen to reach the table. Do not repeat the write; Wait for it again.
+	ErrNotFlushed = errors.New("in the journal, but not known to be in the table yet")
+)
+
+// The causes. Test for them with errors.Is.
+var (
+	// ErrNotFound says that the key is absent or deleted. Get returns it unwrapped.
+	ErrNotFound = errors.New("not found")
+	// ErrInvalid says that a key, value or receipt is malformed.
+	ErrInvalid = errors.New("invalid")
+	// ErrTooLarge says that a record is over the stream's size limit.
+	ErrTooLarge = errors.New("the record is too large")
+	// ErrBackpressure says that the backlog is at its limit.
+	ErrBackpressure = errors.New("the backlog is at its limit")
+	// ErrBehind says that a read could not be given a current value in time.
+	ErrBehind = cachelayer.ErrBehind
+	// ErrWriteOnly is what a write-only store's reads return.
+	ErrWriteOnly = errors.New("the store is write-only")
+	// ErrNoPostgres says that the call needs Config.Postgres.
+	ErrNoPostgres = errors.New("the client has no Postgres")
+	// ErrStreamChanged says that the stream was redefined, or given another journal, after the
+	// store was opened. Close the store and open it again.
+	ErrStreamChanged = errors.New("the stream has changed since it was opened")
+	// ErrClosed says that the store or its client has been closed.
+	ErrClosed = errors.New("closed")
+)
+
+// RejectedError says that the sink made a dead letter of a write.
+type RejectedError struct {
+	Receipt Receipt
+	// Key is the key as the journal spells it, and Value the JSON; nil for a delete.
+	Key    string
+	Value  []byte
+	Reason string
+}
+
+func (e *RejectedError) Error() string {
+	return fmt.Sprintf("writebehind: stream %s: the write to key %s was rejected: %s", e.Receipt.Stream, plain.Quote([]byte(e.Key)), e.Reason)
+}
+
+func streamError(stream string, err error) error {
+	return fmt.Errorf("writebehind: stream %s: %w", stream, err)
+}

@@ -1,0 +1,167 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/writebehind/writebehind/cachelayer"
+)
+
+// Get returns a key's value, or [ErrNotFound]. The value is the caller's own to change.
+//
+// It sees this store's acknowledged writes, and those of other instances within milliseconds. It
+// never goes back to an older value, except where the sink has rejected the newer one. While a
+// write is unflushed Get returns it as it was written, and afterwards as the table has it.
+func (s *Store[K, V]) Get(ctx context.Context, key K, options ...ReadOption) (V, error) {
+	value, found, err := s.get(ctx, key, options)
+	switch {
+	case err != nil:
+		return value, streamError(s.stream.Name, err)
+	case !found:
+		return value, ErrNotFound
+	}
+	return value, nil
+}
+
+func (s *Store[K, V]) get(ctx context.Context, key K, options []ReadOption) (value V, found bool, err error) {
+	if err := s.readable(); err != nil {
+		return value, false, err
+	}
+	var buffer [64]byte
+	text, err := s.spell(buffer[:0], key)
+	if err != nil {
+		return value, false, err
+	}
+	partition := s.keys.Format.Partition(text)
+	if len(options) > 0 {
+		if err := s.catchUp(ctx, options, map[int32]bool{partition: true}); err != nil {
+			return value, false, s.readError(err)
+		}
+	}
+	if value, found, err = s.cache.Get(ctx, partition, text, key); err != nil {
+		return s.settle(ctx, cachelayer.Key[K]{Partition: partition, Text: string(text), Name: key}, err)
+	}
+	return value, found, nil
+}
+
+// GetMany is Get for many keys, with one query for all that miss. Absent keys are left out. The
+// values are not one snapshot.
+func (s *Store[K, V]) GetMany(ctx context.Context, keys []K, options ...ReadOption) (map[K]V, error) {
+	values, err := s.getMany(ctx, keys, options)
+	if err != nil {
+		return nil, streamError(s.stream.Name, s.readError(err))
+	}
+	return values, nil
+}
+
+func (s *Store[K, V]) getMany(ctx context.Context, keys []K, options []ReadOption) (map[K]V, error) {
+	if err := s.readable(); err != nil {
+		return nil, err
+	}
+	named, partitions := make([]cachelayer.Key[K], len(keys)), map[int32]bool{}
+	for i, key := range keys {
+		text, err := s.spell(nil, key)
+		if err != nil {
+			return nil, err
+		}
+		named[i] = cachelayer.Key[K]{Partition: s.keys.Format.Partition(text), Text: string(text), Name: key}
+		partitions[named[i].Partition] = true
+	}
+	if err := s.catchUp(ctx, options, partitions); err != nil {
+		return nil, err
+	}
+	values := make(map[K]V, len(keys))
+	return values, s.cache.GetMany(ctx, named, func(i int, value V, found bool, err error) error {
+		if err != nil {
+			value, found, err = s.settle(ctx, named[i], err)
+		}
+		if found {
+			values[keys[i]] = value
+		}
+		return err
+	})
+}
+
+func (s *Store[K, V]) readable() error {
+	switch {
+	case s.cache == nil:
+		return ErrWriteOnly
+	case s.outdated.Load():
+		return ErrStreamChanged
+	}
+	return nil
+}
+
+func (s *Store[K, V]) readError(err error) error {
+	if errors.Is(err, cachelayer.ErrClosed) {
+		return ErrClosed
+	}
+	return err
+}
+
+// catchUp waits until the follower has what the options ask for, in the given partitions.
+func (s *Store[K, V]) catchUp(ctx context.Context, options []ReadOption, partitions map[int32]bool) error {
+	for _, option := range options {
+		if r := option.after; r != (Receipt{}) {
+			if err := s.checkReceipt(r); err != nil {
+				return err
+			}
+			if partitions[r.Partition] {
+				if err := s.cache.Await(ctx, r.Partition, r.Offset+1); err != nil {
+					return err
+				}
+			}
+		}
+		if !option.strong {
+			continue
+		}
+		ends, err := s.ends.get(ctx, s.stopped)
+		if err != nil && !errors.Is(err, ErrClosed) {
+			err = fmt.Errorf("%w: the journal's end is not known: %w", ErrBehind, err)
+		}
+		for partition := range partitions {
+			if err == nil {
+				err = s.cache.Await(ctx, partition, ends[partition])
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// settle handles a read that failed with err. A pending write that gives no V may be one that the
+// sink rejects, or one that only Postgres can read; either way the row will tell.
+func (s *Store[K, V]) settle(ctx context.Context, key cachelayer.Key[K], err error) (value V, found bool, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, s.options.ReadTimeout)
+	defer cancel()
+	for {
+		unsettled, is := errors.AsType[*cachelayer.UnsettledError](err)
+		if !is {
+			return value, found, s.readError(err)
+		}
+		if _, cause := s.progress.await(ctx, s.stopped, map[int32]int64{key.Partition: unsettled.Offset + 1}); cause != nil {
+			return value, false, fmt.Errorf("%w: %w; the sink has not flushed it yet: %w", ErrBehind, err, cause)
+		}
+		value, found, err = s.cache.Get(ctx, key.Partition, []byte(key.Text), key.Name)
+	}
+}
+
+// Invalidate makes this store read the keys' rows again, after a change made outside the journal.
+// Unflushed writes stay, and other instances are not told.
+func (s *Store[K, V]) Invalidate(keys ...K) {
+	for _, key := range keys {
+		if text, err := s.spell(nil, key); err == nil && s.cache != nil { // an invalid key is never cached
+			s.cache.Invalidate(s.keys.Format.Partition(text), text)
+		}
+	}
+}
+
+// InvalidateAll is [Store.Invalidate] for every key.
+func (s *Store[K, V]) InvalidateAll() {
+	if s.cache != nil {
+		s.cache.InvalidateAll()
+	}
+}

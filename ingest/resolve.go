@@ -1,0 +1,88 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/journal"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// resolve finds the stream that given names, and its topic.
+func (c *Client) resolve(ctx context.Context, given topics.Stream) (*books.Stream, topics.Journal, error) {
+	var s *books.Stream
+	var err error
+	if c.config.Postgres != nil {
+		s, err = books.Open(ctx, c.config.Postgres, given)
+	} else if err = given.Validate(); err == nil {
+		s = &books.Stream{Name: given.Name, Definition: books.Declared(given)}
+		s.Topic = cmp.Or(s.Topic, s.Name)
+	}
+	if err != nil {
+		return nil, topics.Journal{}, err
+	}
+	if s.Foreign {
+		return nil, topics.Journal{}, fmt.Errorf("stream %s: it is foreign, so it serves the sink only; write to it with its own producers", s.Name)
+	}
+	topic, err := topics.Describe(ctx, c.kafka, s.Topic)
+	if err == nil && c.config.Postgres == nil {
+		err = c.resolveByKafka(ctx, s, given, topic)
+	}
+	if err != nil {
+		return nil, topic, fmt.Errorf("stream %s: %w", s.Name, err)
+	}
+	if topic.ID != s.TopicID { // added partitions stop the sink, and do a writer no harm
+		return nil, topic, s.JournalFault(topic)
+	}
+	return s, topic, nil
+}
+
+// resolveByKafka completes a stream without its stored definition. The partition count is checked
+// against the one that sinks leave with their offsets, or else against the topic's.
+func (c *Client) resolveByKafka(ctx context.Context, s *books.Stream, given topics.Stream, topic topics.Journal) error {
+	offsets, partitions, err := c.groupOffsets(ctx, s.Topic, topic.Partitions)
+	if err != nil {
+		return err
+	}
+	switch known := cmp.Or(partitions, topic.Partitions); {
+	case given.Partitions == 0 && partitions == 0:
+		return fmt.Errorf("without Postgres, Partitions must be set to the count that init stored (the topic now has %d)", topic.Partitions)
+	case given.Partitions != 0 && given.Partitions != known:
+		return fmt.Errorf("it has %d partitions, and Partitions is %d; correct that, or give the client Postgres", known, given.Partitions)
+	default:
+		s.KeyFormat.Partitions = known
+	}
+	for _, column := range given.PartitionBy {
+		at := slices.Index(given.Key, column)
+		if at < 0 {
+			return errors.New("without Postgres, PartitionBy needs Key too")
+		}
+		s.KeyFormat.By = append(s.KeyFormat.By, at)
+	}
+	s.TopicID, s.Checkpoints = topic.ID, offsets
+	return nil
+}
+
+// groupOffsets reads the sinks' offsets as if they were checkpoints.
+func (c *Client) groupOffsets(ctx context.Context, topic string, n int) ([]books.Checkpoint, int, error) {
+	offsets, partitions, err := journal.Committed(ctx, c.kafka, c.config.Group, topic, n)
+	starts := offsets
+	if err == nil && slices.Contains(offsets, -1) {
+		starts, err = journal.Starts(ctx, c.kafka, topic, n)
+	}
+	if err != nil {
+		return nil, 0, err
+	}
+	checkpoints := make([]books.Checkpoint, n)
+	for p, offset := range offsets {
+		if offset < 0 {
+			offset = starts[p]
+		}
+		checkpoints[p] = books.Checkpoint{Partition: int32(p), Offset: offset, LastReject: -1}
+	}
+	return checkpoints, partitions, nil
+}

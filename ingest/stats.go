@@ -1,0 +1,84 @@
+package ingest
+
+import (
+	"fmt"
+	"maps"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/writebehind/writebehind/internal/gauges"
+)
+
+// Stats is a snapshot of one store. The counts are since it was opened.
+type Stats struct {
+	// Acknowledged, NotWritten and Unknown count writes by how they ended. A write that its caller
+	// stopped waiting for counts once the journal has answered or been given up on.
+	Acknowledged, NotWritten, Unknown int64
+	// Backpressured counts the writes that met the backlog's limit.
+	Backpressured int64
+	// Hits and Misses count reads by whether memory could answer them.
+	Hits, Misses int64
+	Backlog      Backlog
+	// FollowerLag is the time since the store was last known to have all other instances' writes.
+	// On an idle journal it swings up to about 400 ms.
+	FollowerLag time.Duration
+}
+
+type counters struct{ acknowledged, refused, unknown, limited atomic.Int64 }
+
+// Stats returns a snapshot.
+func (s *Store[K, V]) Stats() Stats {
+	stats := Stats{
+		Acknowledged: s.counters.acknowledged.Load(), NotWritten: s.counters.refused.Load(), Unknown: s.counters.unknown.Load(),
+		Backpressured: s.counters.limited.Load(), Backlog: s.backlog(),
+	}
+	if s.cache != nil {
+		cache := s.cache.Stats()
+		stats.Hits, stats.Misses, stats.FollowerLag = cache.Hits, cache.Misses, cache.Staleness
+	}
+	return stats
+}
+
+type metrics struct {
+	collector  prometheus.Collector
+	ackSeconds *prometheus.HistogramVec
+}
+
+func registerMetrics(registry prometheus.Registerer, c *Client) (*metrics, error) {
+	const prefix = "writebehind_store_"
+	const writes, reads = "Writes by how they ended.", "Reads by whether memory could answer them."
+	m := &metrics{ackSeconds: prometheus.NewHistogramVec(prometheus.HistogramOpts{
+		Name: prefix + "ack_duration_seconds", Help: "Time from a write's admission to the journal's acknowledgement.",
+		Buckets: prometheus.ExponentialBuckets(0.00025, 2, 16),
+	}, []string{"stream"})}
+	m.collector = gauges.New([]gauges.Metric[Stats]{
+		{Name: prefix + "writes_total", Help: writes, Label: "outcome", Value: "acknowledged", Read: func(s Stats) float64 { return float64(s.Acknowledged) }},
+		{Name: prefix + "writes_total", Help: writes, Label: "outcome", Value: "not_written", Read: func(s Stats) float64 { return float64(s.NotWritten) }},
+		{Name: prefix + "writes_total", Help: writes, Label: "outcome", Value: "unknown", Read: func(s Stats) float64 { return float64(s.Unknown) }},
+		{Name: prefix + "reads_total", Help: reads, Label: "result", Value: "hit", Read: func(s Stats) float64 { return float64(s.Hits) }},
+		{Name: prefix + "reads_total", Help: reads, Label: "result", Value: "miss", Read: func(s Stats) float64 { return float64(s.Misses) }},
+		{Name: prefix + "backpressure_total", Help: "Writes that met the backlog's limit.", Read: func(s Stats) float64 { return float64(s.Backpressured) }},
+		{Name: prefix + "pinned_keys", Help: "Dirty keys held in memory.", Read: func(s Stats) float64 { return float64(s.Backlog.Keys) }},
+		{Name: prefix + "pinned_bytes", Help: "Memory of the dirty keys.", Read: func(s Stats) float64 { return float64(s.Backlog.Bytes) }},
+		{Name: prefix + "backlog_records", Help: "Records not known to be in the table.", Read: func(s Stats) float64 { return float64(s.Backlog.Records) }},
+		{Name: prefix + "backlog_age_seconds", Help: "Age of the oldest record not known to be in the table.", Read: func(s Stats) float64 { return s.Backlog.Age.Seconds() }},
+		{Name: prefix + "follower_lag_seconds", Help: "Time since the store had all other instances' writes.", Read: func(s Stats) float64 { return s.FollowerLag.Seconds() }},
+	}, c.stats, m.ackSeconds)
+	if err := registry.Register(m.collector); err != nil {
+		return nil, fmt.Errorf("register metrics (for a second client, wrap the registry with a label of its own): %w", err)
+	}
+	return m, nil
+}
+
+func (c *Client) stats() map[string]Stats {
+	c.mu.Lock()
+	stores := maps.Clone(c.stores)
+	c.mu.Unlock()
+	all := make(map[string]Stats, len(stores))
+	for name, s := range stores {
+		all[name] = s.Stats()
+	}
+	return all
+}

@@ -1,0 +1,137 @@
+package ingest
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/writebehind/writebehind/cachelayer"
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/gotype"
+	"github.com/writebehind/writebehind/internal/journal"
+	"github.com/writebehind/writebehind/internal/retry"
+	"github.com/writebehind/writebehind/internal/table"
+	"github.com/writebehind/writebehind/internal/wake"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// Store is one stream, with keys of type K and values of type V. It is safe for concurrent use.
+//
+// K is a string, an integer, a bool, a byte array or an encoding.TextMarshaler such as a UUID or a
+// time. For a key of several columns it is a struct of those, or a string that holds the JSON
+// array. V is anything that encoding/json writes as an object. In a merge stream V is both the
+// change that Put takes and the row that Get returns, so tag its fields omitzero or omitempty.
+type Store[K comparable, V any] struct {
+	client  *Client
+	stream  *books.Stream // as opened
+	options Options[K, V]
+	logger  *slog.Logger
+	keys    *gotype.Keys[K]
+	values  *gotype.Values[V]
+
+	maxRecordBytes int
+	gate           *gate
+	progress       *progress
+	ends           *endsLookup
+	lag            lag
+	counters       counters
+	ackSeconds     prometheus.Observer // nil when off
+
+	// These are nil in a write-only store.
+	cache    *cachelayer.Cache[K, V]
+	view     atomic.Pointer[table.View]
+	reader   *journal.Reader
+	restarts []wake.One // by partition
+
+	advancing                  sync.Mutex // orders the cache's Advance and Reset with the published checkpoints
+	followTrouble, viewTrouble *retry.Log
+
+	outdated atomic.Bool // see ErrStreamChanged
+	stop     context.CancelFunc
+	stopped  <-chan struct{}
+	running  sync.WaitGroup
+	closing  sync.Once
+}
+
+// Open opens a stream with the default [Options]. With Postgres the stream's Name is enough.
+// Without, it must also give Partitions, and Topic, Key and PartitionBy where they are not the default.
+func Open[K comparable, V any](ctx context.Context, client *Client, stream topics.Stream) (*Store[K, V], error) {
+	return OpenWith(ctx, client, stream, Options[K, V]{})
+}
+
+// OpenWith is [Open] with options. The store recovers the journal's unflushed tail in the
+// background, and reads wait for that.
+func OpenWith[K comparable, V any](ctx context.Context, client *Client, stream topics.Stream, options Options[K, V]) (*Store[K, V], error) {
+	options, err := options.withDefaults(client.config.Postgres != nil)
+	if err != nil {
+		return nil, streamError(stream.Name, err)
+	}
+	stored, topic, err := client.resolve(ctx, stream)
+	if err != nil {
+		return nil, fmt.Errorf("writebehind: %w", err)
+	}
+	life, stop := context.WithCancel(context.Background())
+	s := &Store[K, V]{
+		client: client, stream: stored, options: options, logger: client.config.Logger.With("stream", stream.Name),
+		values: gotype.NewValues[V](), maxRecordBytes: topic.MaxRecordBytes(), gate: newGate(),
+		progress: newProgress(stored), ends: newEndsLookup(), stop: stop, stopped: life.Done(),
+	}
+	s.followTrouble = retry.NewLog(s.logger, "cannot follow the journal")
+	s.viewTrouble = retry.NewLog(s.logger, "cannot read the changed table")
+	if client.metrics != nil {
+		s.ackSeconds = client.metrics.ackSeconds.WithLabelValues(stream.Name)
+	}
+	s.keys, err = gotype.NewKeys[K](stored.Key, stored.KeyFormat)
+	if err == nil && !options.WriteOnly {
+		err = s.openCache(ctx)
+	}
+	if err == nil {
+		s.start(life)
+		err = client.add(stream.Name, s, topic)
+	}
+	if err != nil {
+		s.release()
+		return nil, streamError(stream.Name, err)
+	}
+	return s, nil
+}
+
+func (s *Store[K, V]) start(ctx context.Context) {
+	for partition := range s.restarts {
+		s.running.Go(func() { s.follow(ctx, int32(partition)) })
+	}
+	s.running.Go(func() { s.poll(ctx) })
+	s.running.Go(func() { s.watchBacklog(ctx) })
+	s.running.Go(func() { s.notify(ctx) })
+	s.running.Go(func() { s.ends.serve(ctx, s.readEnds) })
+}
+
+// Close refuses new calls and waits for the journal to acknowledge the writes in flight. It needs
+// no sink. If ctx ends first, the store is closed all the same, and the error wraps [ErrOutcomeUnknown].
+func (s *Store[K, V]) Close(ctx context.Context) error {
+	s.gate.close()
+	err := s.gate.drain(ctx)
+	s.release()
+	s.client.remove(s.stream.Name, s)
+	if err != nil {
+		return streamError(s.stream.Name, fmt.Errorf("closed with writes in flight: %w: %w", ErrOutcomeUnknown, err))
+	}
+	return nil
+}
+
+func (s *Store[K, V]) release() {
+	s.closing.Do(func() {
+		s.stop()
+		if s.cache != nil {
+			s.cache.Close()
+		}
+		s.running.Wait()
+		if s.reader != nil {
+			s.reader.Close()
+		}
+	})
+}

@@ -1,0 +1,132 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/plain"
+	"github.com/writebehind/writebehind/internal/retry"
+)
+
+// Wait returns nil once the write is in the table, or a later write has superseded it, and a
+// [RejectedError] if it became a dead letter. It asks the sink to close its window early; pauses,
+// flush hours and rate limits still hold. Any other error wraps [ErrNotFlushed] or [ErrInvalid].
+func (s *Store[K, V]) Wait(ctx context.Context, receipt Receipt) error {
+	rejected, err := s.wait(ctx, receipt)
+	switch {
+	case errors.Is(err, ErrInvalid):
+		return streamError(s.stream.Name, err)
+	case err != nil:
+		return streamError(s.stream.Name, fmt.Errorf("%w: %w", ErrNotFlushed, err))
+	case len(rejected) > 0:
+		return rejected[0]
+	}
+	return nil
+}
+
+func (s *Store[K, V]) wait(ctx context.Context, r Receipt) ([]*RejectedError, error) {
+	if err := s.checkReceipt(r); err != nil {
+		return nil, err
+	}
+	if s.client.config.Postgres == nil {
+		return nil, ErrNoPostgres
+	}
+	if r.Offset >= s.progress.ends[r.Partition].Load() {
+		if ends, err := s.ends.get(ctx, s.stopped); err != nil {
+			return nil, err
+		} else if r.Offset >= ends[r.Partition] {
+			return nil, fmt.Errorf("%w receipt %v: it lies past the journal's end", ErrInvalid, r)
+		}
+	}
+	checkpoints, err := s.progress.await(ctx, s.stopped, map[int32]int64{r.Partition: r.Offset + 1})
+	if err != nil || checkpoints[r.Partition].LastReject < r.Offset {
+		return nil, err
+	}
+	return s.rejections(ctx, r.Partition, r.Offset, r.Offset+1, 1, nil)
+}
+
+func (s *Store[K, V]) checkReceipt(r Receipt) error {
+	if r.Stream != s.stream.Name || r.Partition < 0 || int(r.Partition) >= len(s.stream.Checkpoints) || r.Offset < 0 {
+		return fmt.Errorf("%w receipt %s: it is not of this stream", ErrInvalid, plain.Quote([]byte(r.String())))
+	}
+	return nil
+}
+
+// Flush waits for this store's writes in flight, and then until the sink has dealt with all that
+// is in the journal, whoever wrote it. It asks for that as Wait does.
+//
+// If writes of this client were rejected since the last Flush, the error wraps a [RejectedError]
+// for each of the first few. Without Postgres, Flush goes by the sinks' offsets and cannot see rejections.
+func (s *Store[K, V]) Flush(ctx context.Context) error {
+	rejected, err := s.flush(ctx)
+	if err != nil {
+		return streamError(s.stream.Name, fmt.Errorf("flush: %w", err))
+	}
+	return errors.Join(rejected...)
+}
+
+func (s *Store[K, V]) flush(ctx context.Context) (rejected []error, err error) {
+	const most = 10
+	s.progress.mu.Lock()
+	from := slices.Clone(s.progress.flushed)
+	s.progress.mu.Unlock()
+	if err := s.gate.drain(ctx); err != nil {
+		return nil, err
+	}
+	ends, err := s.ends.get(ctx, s.stopped)
+	if err != nil {
+		return nil, err
+	}
+	wanted := map[int32]int64{}
+	for partition, end := range ends {
+		wanted[int32(partition)] = end
+	}
+	checkpoints, err := s.progress.await(ctx, s.stopped, wanted)
+	if err != nil {
+		return nil, err
+	}
+	producers := s.client.producerIDs()
+	for p, c := range checkpoints {
+		if c.LastReject < from[p] || len(rejected) == most || len(producers) == 0 {
+			continue
+		}
+		found, err := s.rejections(ctx, c.Partition, from[p], ends[p], most-len(rejected), producers)
+		if err != nil {
+			return nil, err
+		}
+		for _, r := range found {
+			rejected = append(rejected, r)
+		}
+	}
+	s.progress.mu.Lock()
+	defer s.progress.mu.Unlock()
+	for p, end := range ends {
+		s.progress.flushed[p] = max(s.progress.flushed[p], end)
+	}
+	return rejected, nil
+}
+
+// rejections reads standing dead letters in a range of offsets; with producers, only theirs. It
+// waits for a database that is not at the range's end, as a replica among several may not be.
+func (s *Store[K, V]) rejections(ctx context.Context, partition int32, from, to int64, limit int, producers []int64) ([]*RejectedError, error) {
+	var backoff retry.Backoff
+	for {
+		letters, reached, err := books.Rejected(ctx, s.client.config.Postgres, s.stream.Name, partition, from, to, limit, producers)
+		if err == nil && reached {
+			rejected := make([]*RejectedError, len(letters))
+			for i, l := range letters {
+				rejected[i] = &RejectedError{Receipt: Receipt{s.stream.Name, partition, l.Offset}, Key: string(l.Key), Value: l.Value, Reason: l.Reason}
+			}
+			return rejected, nil
+		}
+		if err != nil {
+			return nil, err
+		}
+		if !backoff.Wait(ctx) {
+			return nil, context.Cause(ctx)
+		}
+	}
+}
