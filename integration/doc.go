@@ -1,0 +1,2 @@
+// Package integration tests the packages together, on real Kafka and Postgres.
+package integration

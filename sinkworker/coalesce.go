@@ -1,0 +1,313 @@
+package sinkworker
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/writebehind/writebehind/internal/table"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// mostCells bounds the parsed form of one transaction, at 16 MiB.
+const mostCells = 1 << 18
+
+// planner turns a stretch of a window into the writes that leave the table as if its records had
+// been applied one at a time. It touches no network, and keeps its memory from plan to plan.
+type planner struct {
+	m *table.Mapping
+	w *window
+	// omit has, in a redrive of a merge stream, each record's columns that later changes have set.
+	omit [][]string
+
+	// The plan: steps in the order in which they run, and the records that fall out.
+	steps     []step
+	rejects   []reject
+	conflicts []reject
+	probe     table.Probe
+
+	keys    []keyPlan // by the window's slot; valid where stamp is current
+	stamp   uint32
+	cells   []table.Cell
+	spare   []table.Cell // a row that was parsed and not kept
+	scratch []table.Step
+}
+
+type step struct {
+	table.Step
+	record int   // the last record that went into it
+	round  int32 // steps of one round have different keys, and share a statement
+	slot   int32
+	last   bool // no later step has its key
+}
+
+type reject struct {
+	record int
+	reason string
+}
+
+type keyPlan struct {
+	stamp uint32
+	// For the backward pass.
+	seen, closed bool
+	lacking      []int
+	// For the forward pass: its put and its delete in steps, each plus one.
+	put, del int
+	version  table.Version
+	absent   bool // the table has no row for it
+	round    int32
+}
+
+// begin starts a plan for a window.
+func (p *planner) begin(m *table.Mapping, w *window, omit [][]string) {
+	p.m, p.w, p.omit, p.probe, p.spare = m, w, omit, table.Probe{}, nil
+	p.steps, p.rejects, p.conflicts, p.cells = p.steps[:0], p.rejects[:0], p.conflicts[:0], p.cells[:0]
+	if p.stamp++; len(p.keys) < len(w.keys) || p.stamp == 0 {
+		p.keys, p.stamp = make([]keyPlan, max(len(w.keys), 2*len(p.keys))), 1
+	}
+}
+
+// end lets go of the window's memory.
+func (p *planner) end() {
+	clear(p.cells)
+	clear(p.steps)
+	clear(p.scratch)
+	p.m, p.w, p.omit, p.probe, p.spare = nil, nil, nil, table.Probe{}, nil
+}
+
+func (p *planner) key(slot int32) *keyPlan {
+	k := &p.keys[slot]
+	if k.stamp != p.stamp {
+		*k = keyPlan{stamp: p.stamp}
+	}
+	return k
+}
+
+// plan covers the records from lo up to hi, or fewer if they would take too much memory, and
+// returns where it stopped.
+func (p *planner) plan(lo, hi int) int {
+	inOrder := p.m.NoCoalescing || p.w.opaque
+	if inOrder || p.m.IsMerge() || p.m.IsVersioned() {
+		hi = p.forward(lo, hi, inOrder)
+	} else {
+		p.backward(lo, hi)
+	}
+	p.arrange(inOrder)
+	return hi
+}
+
+// row returns cells for one record. A full block is left to the rows that point into it.
+func (p *planner) row() []table.Cell {
+	if row := p.spare; row != nil {
+		p.spare = nil
+		return row
+	}
+	n, width := len(p.cells), p.m.Width()
+	if n+width > cap(p.cells) {
+		p.cells, n = make([]table.Cell, 0, max(2*cap(p.cells), 64*width)), 0
+	}
+	p.cells = p.cells[:n+width]
+	return p.cells[n : n+width : n+width]
+}
+
+// fallsOut rejects a record whose key is bad, or that Postgres has already refused.
+func (p *planner) fallsOut(record int) bool {
+	if fault := p.w.key(record).fault; fault != nil {
+		p.rejects = append(p.rejects, reject{record, fault.Error()})
+		return true
+	}
+	if len(p.w.refused) == 0 {
+		return false
+	}
+	reason, refused := p.w.refused[record]
+	if refused {
+		p.rejects = append(p.rejects, reject{record, reason})
+	}
+	return refused
+}
+
+// parse returns a record's row, or rejects the record and returns nil.
+func (p *planner) parse(record int) []table.Cell {
+	row := p.row()
+	if err := p.m.Parse(&p.w.key(record).Key, p.w.records[record].Value, row); err != nil {
+		p.rejects, p.spare = append(p.rejects, reject{record, err.Error()}), row
+		return nil
+	}
+	if p.omit != nil {
+		p.m.Omit(row, p.omit[record])
+	}
+	return row
+}
+
+// add appends a step; a nil row is a delete. It returns the step's place plus one.
+func (p *planner) add(record int, row []table.Cell) int {
+	s := step{Step: table.Step{Row: row, Delete: row == nil}, record: record, slot: p.w.slots[record]}
+	if s.Delete {
+		s.Row = p.row()
+		clear(s.Row)
+	}
+	p.steps = append(p.steps, s)
+	return len(p.steps)
+}
+
+// backward plans a plain state stream, parsing only what survives. A key needs its last record,
+// the last delete before that (so that the row is new), and any record in between that gives a
+// column which the later ones leave as it is.
+func (p *planner) backward(lo, hi int) {
+	for i := hi - 1; i >= lo; i-- {
+		k := p.key(p.w.slots[i])
+		switch deletes := p.w.records[i].Value == nil; {
+		case p.fallsOut(i) || k.closed:
+		case deletes:
+			k.closed = true
+			p.add(i, nil)
+		case !k.seen || len(k.lacking) > 0:
+			row := p.parse(i)
+			if row == nil {
+				continue
+			}
+			if lacking := p.m.Lacking(row, k.lacking); !k.seen || len(lacking) < len(k.lacking) {
+				k.seen, k.lacking = true, lacking
+				p.add(i, row)
+			} else {
+				p.spare = row
+			}
+		}
+	}
+	slices.Reverse(p.steps)
+}
+
+// forward plans the streams in which every record counts.
+func (p *planner) forward(lo, hi int, inOrder bool) int {
+	for i := lo; i < hi; i++ {
+		if len(p.steps)*p.m.Width() >= mostCells {
+			return i
+		}
+		if p.fallsOut(i) {
+			continue
+		}
+		k := p.key(p.w.slots[i])
+		if p.w.records[i].Value == nil {
+			if !inOrder {
+				p.dropSteps(k.put, k.del)
+			}
+			k.put, k.del, k.version = 0, p.add(i, nil), table.Version{}
+			continue
+		}
+		row := p.parse(i)
+		switch {
+		case row == nil:
+		case p.m.IsVersioned() && !p.wins(i, k, row):
+			p.spare = row
+		case k.put > 0 && !inOrder && p.absorbs(&p.steps[k.put-1], row):
+			p.steps[k.put-1].record = i
+		default:
+			k.put = p.add(i, row)
+		}
+	}
+	return hi
+}
+
+// dropSteps takes out steps that a delete has made pointless.
+func (p *planner) dropSteps(places ...int) {
+	for _, place := range places {
+		if place > 0 {
+			if s := &p.steps[place-1]; !s.Delete && p.m.IsVersioned() {
+				p.m.ProbeRow(s.Row, &p.probe)
+			}
+			p.steps[place-1].Row = nil
+		}
+	}
+}
+
+// absorbs makes an earlier step stand for a later record too, if one step can.
+func (p *planner) absorbs(earlier *step, row []table.Cell) bool {
+	if p.m.IsMerge() {
+		folded := p.m.Fold(earlier.Row, row, &p.probe)
+		if folded {
+			p.spare = row
+		}
+		return folded
+	}
+	if lacking := p.m.Lacking(row, nil); len(lacking) > 0 && len(p.m.Lacking(earlier.Row, lacking)) < len(lacking) {
+		return false
+	}
+	p.m.ProbeRow(earlier.Row, &p.probe) // its version has decided over other records, which is right only if it is valid
+	earlier.Row, p.spare = row, earlier.Row
+	return true
+}
+
+// wins applies the version rule and the conflict policy.
+func (p *planner) wins(record int, k *keyPlan, row []table.Cell) bool {
+	next, conflict, err := p.m.Judge(k.version, row, p.w.records[record].UnixMilli)
+	if err != nil {
+		p.rejects = append(p.rejects, reject{record, err.Error()})
+		return false
+	}
+	if conflict != "" {
+		p.conflicts = append(p.conflicts, reject{record, conflict})
+		if p.m.OnConflict == topics.DeadLetter {
+			p.rejects = append(p.rejects, reject{record, conflict})
+		}
+		if p.m.OnConflict != topics.Overwrite {
+			return false
+		}
+	}
+	k.version = next
+	return true
+}
+
+// arrange sorts the steps into rounds.
+func (p *planner) arrange(inOrder bool) {
+	p.steps = slices.DeleteFunc(p.steps, func(s step) bool { return s.Row == nil })
+	round := int32(0)
+	for i := range p.steps {
+		s := &p.steps[i]
+		k := p.key(s.slot)
+		p.m.SetKey(&p.w.keys[s.slot].Key, s.Row)
+		s.New, k.absent = k.absent && !s.Delete, false
+		if s.round = k.round; inOrder { // a new round begins wherever a key comes again
+			round = max(round, k.round)
+			s.round = round
+		}
+		k.round = s.round + 1
+	}
+	for i := range p.steps {
+		p.steps[i].last = p.key(p.steps[i].slot).round == p.steps[i].round+1
+	}
+	if inOrder {
+		return
+	}
+	byKey := !p.m.OrderMatters()
+	slices.SortFunc(p.steps, func(a, b step) int {
+		switch {
+		case a.round != b.round:
+			return cmp.Compare(a.round, b.round)
+		case byKey:
+			return p.m.CompareKeys(a.Row, b.Row)
+		}
+		return cmp.Compare(a.record, b.record)
+	})
+}
+
+// rounds yields the steps of each round.
+func (p *planner) rounds(yield func([]step) bool) {
+	for rest := p.steps; len(rest) > 0; {
+		n := 1
+		for n < len(rest) && rest[n].round == rest[0].round {
+			n++
+		}
+		if !yield(rest[:n]) {
+			return
+		}
+		rest = rest[n:]
+	}
+}
+
+// tableSteps returns a round as the mapping takes it. The result lasts until the next call.
+func (p *planner) tableSteps(round []step) []table.Step {
+	p.scratch = p.scratch[:0]
+	for i := range round {
+		p.scratch = append(p.scratch, round[i].Step)
+	}
+	return p.scratch
+}

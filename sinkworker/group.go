@@ -1,0 +1,172 @@
+package sinkworker
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/retry"
+	"github.com/writebehind/writebehind/internal/wake"
+)
+
+// group is the worker's membership. It only says who should work on which partition, and fetches
+// nothing: workers start from the checkpoints, and the group's offsets follow those.
+type group struct {
+	worker  *Worker
+	life    context.Context
+	abandon context.CancelFunc // ends the client's requests, so that closing it cannot wait for a dead broker
+	client  *kgo.Client
+	trouble *retry.Log
+	noted   wake.One
+
+	mu      sync.Mutex
+	topics  map[string]subscription
+	unsent  map[topicPartition]kgo.EpochOffset
+	refusal error // why Kafka does not let the worker take part, until it is given partitions
+	leaving bool
+}
+
+type subscription struct {
+	stream     *stream
+	id         [16]byte
+	partitions int // that keys are hashed over
+}
+
+type topicPartition struct {
+	topic     string
+	partition int32
+}
+
+func newGroup(life context.Context, w *Worker) (*group, error) {
+	g := &group{
+		worker: w, life: life, trouble: retry.NewLog(w.config.Logger, "trouble with the consumer group"), noted: wake.NewOne(),
+		topics: map[string]subscription{}, unsent: map[topicPartition]kgo.EpochOffset{},
+	}
+	var err error
+	clientLife, abandon := context.WithCancel(life)
+	g.abandon = abandon
+	g.client, err = w.config.Kafka.NewClient(
+		kgo.WithContext(clientLife),
+		kgo.ConsumerGroup(w.config.Group), kgo.DisableAutoCommit(), kgo.Balancers(kgo.CooperativeStickyBalancer()),
+		kgo.SessionTimeout(w.config.SessionTimeout), kgo.HeartbeatInterval(min(time.Second, w.config.SessionTimeout/6)),
+		kgo.RebalanceTimeout(w.config.ShutdownTimeout+w.config.SessionTimeout),
+		kgo.OnPartitionsAssigned(g.assigned), kgo.OnPartitionsRevoked(g.revoked), kgo.OnPartitionsLost(g.lost),
+	)
+	return g, err
+}
+
+// subscribe is safe to repeat. It subscribes afresh once the topic or its partitions have changed.
+func (g *group) subscribe(s *stream, stored *books.Stream, changed bool) {
+	g.mu.Lock()
+	old, known := g.topics[stored.Topic]
+	g.topics[stored.Topic] = subscription{stream: s, id: stored.TopicID, partitions: stored.KeyFormat.Partitions}
+	g.mu.Unlock()
+	switch {
+	case known && old.id == stored.TopicID:
+		if changed {
+			g.client.ForceMetadataRefresh()
+		}
+		return
+	case known:
+		s.release(nil, 0)
+		g.client.PurgeTopicsFromConsuming(stored.Topic)
+	}
+	g.client.PauseFetchTopics(stored.Topic)
+	g.client.AddConsumeTopics(stored.Topic)
+}
+
+func (g *group) streamOf(topic string) *stream {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.topics[topic].stream
+}
+
+func (g *group) assigned(_ context.Context, _ *kgo.Client, topics map[string][]int32) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.refusal = nil
+	for topic, partitions := range topics {
+		if s := g.topics[topic].stream; s != nil && !g.leaving {
+			s.take(g.life, partitions)
+		}
+	}
+}
+
+func (g *group) revoked(_ context.Context, _ *kgo.Client, topics map[string][]int32) {
+	g.release(topics, g.worker.config.ShutdownTimeout)
+	g.commit()
+	g.forget(topics)
+}
+
+func (g *group) lost(_ context.Context, _ *kgo.Client, topics map[string][]int32) {
+	g.release(topics, 0)
+	g.forget(topics)
+}
+
+func (g *group) release(topics map[string][]int32, grace time.Duration) {
+	var releasing sync.WaitGroup
+	for topic, partitions := range topics {
+		if s := g.streamOf(topic); s != nil && len(partitions) > 0 {
+			releasing.Go(func() { s.release(partitions, grace) })
+		}
+	}
+	releasing.Wait()
+}
+
+func (g *group) forget(topics map[string][]int32) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for topic, partitions := range topics {
+		for _, partition := range partitions {
+			delete(g.unsent, topicPartition{topic, partition})
+		}
+	}
+}
+
+// leave finishes the open windows, commits their offsets and leaves the group.
+func (g *group) leave() {
+	g.mu.Lock()
+	g.leaving = true
+	g.mu.Unlock()
+	var releasing sync.WaitGroup
+	for _, s := range g.worker.streams {
+		releasing.Go(func() { s.release(nil, g.worker.config.ShutdownTimeout) })
+	}
+	releasing.Wait()
+	ctx, cancel := context.WithTimeout(g.life, groupTimeout)
+	defer cancel()
+	_ = g.client.LeaveGroupContext(ctx) // it revokes, which commits; without an answer the session expires
+	g.abandon()
+	g.client.Close()
+}
+
+const groupTimeout = 3 * time.Second
+
+// logErrors drains the client's fetches, which hold errors only.
+func (g *group) logErrors(ctx context.Context) {
+	for {
+		fetches := g.client.PollFetches(ctx)
+		if ctx.Err() != nil || fetches.IsClientClosed() {
+			return
+		}
+		for _, e := range fetches.Errors() {
+			g.mu.Lock()
+			if err := fmt.Errorf("kafka: group %s: %w", g.worker.config.Group, e.Err); !g.leaving {
+				if g.trouble.Report(err); isRefusal(err) {
+					g.refusal = err
+				}
+			}
+			g.mu.Unlock()
+		}
+	}
+}
+
+func (g *group) refused() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.refusal
+}

@@ -1,0 +1,233 @@
+package sinkworker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/journal"
+	"github.com/writebehind/writebehind/internal/pg"
+	"github.com/writebehind/writebehind/internal/schedule"
+	"github.com/writebehind/writebehind/internal/table"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// Init creates what the streams lack: schema writebehind, their topics, a document table, and
+// their stored definitions and checkpoints. It is safe to repeat, and to run from several
+// processes at once. It refuses a stream that disagrees with its stored definition, and a table
+// or topic that cannot take it safely.
+func Init(ctx context.Context, config Config) error { return setUp(ctx, config, false) }
+
+// Redefine is [Init] that also stores changes to a stream's table, columns, rules and other
+// settings. They apply to every record past the checkpoints. The topic, key, partitioning and kind
+// of a stream cannot change. Open stores, and workers whose configuration disagrees, must be restarted.
+func Redefine(ctx context.Context, config Config) error { return setUp(ctx, config, true) }
+
+func setUp(ctx context.Context, config Config, redefine bool) error {
+	config, err := config.withDefaults()
+	if err != nil {
+		return fmt.Errorf("writebehind: %w", err)
+	}
+	client, err := config.Kafka.NewClient(kgo.RequestRetries(4))
+	if err != nil {
+		return fmt.Errorf("writebehind: %w", err)
+	}
+	defer client.Close()
+	if err = books.Migrate(ctx, config.Postgres); err == nil {
+		err = journal.CreateSignalTopic(ctx, client)
+	}
+	if err != nil {
+		return fmt.Errorf("writebehind: %w", err)
+	}
+	var faults []error
+	for _, s := range config.Streams {
+		err := pgx.BeginTxFunc(ctx, config.Postgres, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+			return (&setup{tx: tx, client: client, logger: config.Logger.With("stream", s.Name), given: s}).run(ctx, redefine)
+		})
+		if err != nil && !strings.HasPrefix(err.Error(), "stream ") {
+			err = fmt.Errorf("stream %s: %w", s.Name, err)
+		}
+		faults = append(faults, err)
+	}
+	if err := errors.Join(faults...); err != nil {
+		return fmt.Errorf("writebehind: %w", err)
+	}
+	return nil
+}
+
+// setup is the transaction that sets one stream up.
+type setup struct {
+	tx     pgx.Tx
+	client *kgo.Client
+	logger *slog.Logger
+	given  topics.Stream
+}
+
+func (u *setup) run(ctx context.Context, redefine bool) error {
+	if err := books.LockSetup(ctx, u.tx); err != nil {
+		return err
+	}
+	stored, err := books.Load(ctx, u.tx, u.given.Name)
+	if errors.Is(err, books.ErrNoStream) {
+		return u.create(ctx)
+	} else if err != nil {
+		return err
+	}
+
+	s := u.given
+	s.Key, s.Document = firstSet(s.Key, stored.Key), cmp.Or(s.Document, stored.Document)
+	if u.given.Table, err = u.findTable(ctx, cmp.Or(s.Table, stored.Table), s); err != nil {
+		return err
+	}
+	changed := false
+	for _, d := range stored.Differences(u.given) {
+		switch {
+		case d.Unset && d.Fixed && (!redefine || d.Setting != books.SettingKind):
+		case d.Fixed || !d.Unset && !redefine:
+			return d.Err(s.Name)
+		case redefine:
+			changed = true
+			u.logger.Info("redefined", "setting", d.Setting, "from", d.Stored, "to", d.Given)
+		default:
+			u.logger.Warn("the stored definition keeps a setting that the configuration leaves out; `init --redefine` drops it", "setting", d.Setting, "stored", d.Stored)
+		}
+	}
+	if changed {
+		next := books.Declared(u.given)
+		next.Topic, next.Key, next.KeyFormat, next.Foreign = stored.Topic, stored.Key, stored.KeyFormat, stored.Foreign
+		stored.Definition = next
+	}
+	if _, err := table.Load(ctx, u.tx, s.Name, stored.Definition); err != nil {
+		return err
+	}
+	// A missing topic is made again, and then refused for its new ID until an operator accepts it.
+	topic, err := topics.Create(ctx, u.client, stored.Over(u.given))
+	if err == nil {
+		err = errors.Join(stored.JournalFault(topic), u.checkTopic(topic, stored.Over(u.given), false))
+	}
+	if err != nil || !changed {
+		return err
+	}
+	if err := stored.Save(ctx, u.tx); err != nil {
+		return err
+	}
+	return books.Renew(ctx, u.tx, s.Name)
+}
+
+func firstSet(a, b []string) []string {
+	if len(a) > 0 {
+		return a
+	}
+	return b
+}
+
+// create checks the table before it makes the topic, so that a mistake leaves nothing behind.
+func (u *setup) create(ctx context.Context) error {
+	s := u.given
+	stored := &books.Stream{Name: s.Name, Definition: books.Declared(s)}
+	stored.Topic = cmp.Or(s.Topic, s.Name)
+	if err := u.checkTopicIsFree(ctx, stored.Topic); err != nil {
+		return err
+	}
+	var err error
+	if stored.Table, err = u.findTable(ctx, cmp.Or(s.Table, pgx.Identifier{s.Name}.Sanitize()), s); err != nil {
+		return err
+	}
+	described, err := table.Describe(ctx, u.tx, stored.Table)
+	if err == nil {
+		stored.Key, stored.KeyFormat.Types, err = described.ResolveKey(s.Key)
+	}
+	if err == nil {
+		_, err = table.Bind(described, stored.Definition)
+	}
+	if err != nil {
+		return err
+	}
+	for _, column := range s.PartitionBy {
+		at := slices.Index(stored.Key, column)
+		if at < 0 {
+			return fmt.Errorf("partition_by: %q is not one of the key columns %v", column, stored.Key)
+		}
+		stored.KeyFormat.By = append(stored.KeyFormat.By, at)
+	}
+
+	topic, err := topics.Create(ctx, u.client, s)
+	if err != nil {
+		return err
+	}
+	if s.Partitions != 0 && s.Partitions != topic.Partitions {
+		return fmt.Errorf("partitions is %d, and topic %s exists with %d; set that, or leave it out", s.Partitions, topic.Topic, topic.Partitions)
+	}
+	if err := u.checkTopic(topic, s, true); err != nil {
+		return err
+	}
+	starts, err := journal.Starts(ctx, u.client, topic.Topic, topic.Partitions)
+	if err != nil {
+		return err
+	}
+	stored.TopicID, stored.KeyFormat.Partitions = topic.ID, topic.Partitions
+	if err := stored.Save(ctx, u.tx); err != nil {
+		return err
+	}
+	for partition, start := range starts {
+		if err := books.Move(ctx, u.tx, s.Name, int32(partition), start); err != nil {
+			return err
+		}
+	}
+	if slices.Max(starts) > 0 {
+		u.logger.Warn("the topic has already dropped its oldest records; the stream starts with those that are left")
+	}
+	u.logger.Info("initialised", "topic", stored.Topic, "partitions", topic.Partitions, "table", stored.Table, "key", stored.Key)
+	return nil
+}
+
+func (u *setup) checkTopicIsFree(ctx context.Context, topic string) error {
+	users, err := pg.Rows(ctx, u.tx, pgx.RowTo[string], `select name from writebehind.streams where definition->>'topic' = $1`, topic)
+	if err == nil && (len(users) > 0 || topic == journal.SignalTopic) {
+		return fmt.Errorf("topic %s is taken by %s; give this stream another", topic, append(users, "writebehind itself")[0])
+	}
+	return err
+}
+
+// findTable returns the table's qualified name, after creating a document table that is missing.
+func (u *setup) findTable(ctx context.Context, name string, s topics.Stream) (string, error) {
+	qualified, err := books.Qualify(ctx, u.tx, name)
+	if s.Document == "" || !errors.Is(err, books.ErrNoTable) {
+		return qualified, err
+	}
+	var parts []string
+	if err := pg.Row(ctx, u.tx, `select parse_ident($1)`, name).Scan(&parts); err != nil {
+		return "", err
+	}
+	var key []string
+	for _, column := range firstSet(s.Key, []string{"key"}) {
+		key = append(key, pgx.Identifier{column}.Sanitize())
+	}
+	_, err = pg.Exec(ctx, u.tx, fmt.Sprintf(`create table %s (%s text, %s jsonb not null, updated_at timestamptz not null default now(), primary key (%s))`,
+		pgx.Identifier(parts).Sanitize(), strings.Join(key, " text, "), pgx.Identifier{s.Document}.Sanitize(), strings.Join(key, ", ")))
+	if err != nil {
+		return "", fmt.Errorf("postgres: create table %s: %w", name, err)
+	}
+	return books.Qualify(ctx, u.tx, name)
+}
+
+func (u *setup) checkTopic(topic topics.Journal, s topics.Stream, warn bool) error {
+	hours, _ := schedule.Parse(s.FlushHours, s.TimeZone) // Validate has passed it
+	faults := []error{hours.Fits(s.Window, topic.Horizon(s))}
+	for _, finding := range topic.Check(s) {
+		if !finding.Warning {
+			faults = append(faults, fmt.Errorf("%s; run: %s", finding.Problem, finding.Remedy))
+		} else if warn {
+			u.logger.Warn("the topic has a risky setting", "problem", finding.Problem, "remedy", finding.Remedy)
+		}
+	}
+	return errors.Join(faults...)
+}

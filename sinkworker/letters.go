@@ -1,0 +1,169 @@
+package sinkworker
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/pg"
+	"github.com/writebehind/writebehind/internal/plain"
+)
+
+// openKeys is a filter over the keys that may have an open dead letter. Only their writes need
+// to look for one to supersede, so a healthy stream pays nothing.
+type openKeys struct {
+	bits *[filterBits / 64]uint64 // nil while there is none
+}
+
+const filterBits = 1 << 16
+
+func (o *openKeys) load(ctx context.Context, r *run) error {
+	o.bits = nil
+	hashes, err := books.OpenKeyHashes(ctx, r.worker.config.Postgres, r.stored.Name, r.id, filterBits-1)
+	if err != nil {
+		return fmt.Errorf("postgres: read the open dead letters: %w", err)
+	}
+	for _, hash := range hashes {
+		o.add(hash)
+	}
+	return nil
+}
+
+func (o *openKeys) add(hash int32) {
+	if o.bits == nil {
+		o.bits = new([filterBits / 64]uint64)
+	}
+	o.bits[hash&(filterBits-1)/64] |= 1 << (hash & 63)
+}
+
+func (o *openKeys) mayHave(key []byte) bool {
+	hash := books.KeyHash(key)
+	return o.bits[hash&(filterBits-1)/64]&(1<<(hash&63)) != 0
+}
+
+func (t *transaction) newLetters() []books.Letter {
+	letters := make([]books.Letter, len(t.plan.rejects))
+	for i, reject := range t.plan.rejects {
+		r, key := &t.window.records[reject.record], t.window.key(reject.record)
+		letters[i] = books.Letter{
+			Partition: t.id, Offset: r.Offset, Key: r.Key, Value: r.Value, Reason: reject.reason,
+			RowKey: key.Text, Misplaced: key.misplaced(), Producer: r.Producer, WrittenAt: time.UnixMilli(r.UnixMilli),
+		}
+		if key.Text != nil {
+			t.open.add(books.KeyHash(key.Text))
+		}
+	}
+	return letters
+}
+
+// letterStatements stores the new dead letters, and tells the open ones what has been applied since.
+func (t *transaction) letterStatements() []pg.Statement {
+	var statements []pg.Statement
+	name := t.stored.Name
+	if len(t.letters) > 0 {
+		statements = append(statements, books.Reject(name, t.id, t.letters))
+	}
+	if t.open.bits == nil {
+		return statements
+	}
+	if t.mapping.IsMerge() {
+		if applied := t.appliedChanges(); len(applied) > 0 {
+			statements = append(statements, books.Overtake(name, t.id, applied))
+		}
+	} else if applied := t.appliedRows(); len(applied) > 0 {
+		statements = append(statements, books.Supersede(name, t.id, applied))
+	}
+	if t.redrive {
+		var offsets []int64
+		for i := range t.accepted {
+			offsets = append(offsets, t.window.records[i].Offset)
+		}
+		statements = append(statements, books.CloseLetters(name, t.id, books.StateRedriven, offsets))
+	}
+	return statements
+}
+
+// accepted yields the transaction's records that are not rejected, the last first.
+func (t *transaction) accepted(yield func(int) bool) {
+	rejected := make(map[int]bool, len(t.plan.rejects))
+	for _, reject := range t.plan.rejects {
+		rejected[reject.record] = true
+	}
+	for i := t.hi - 1; i >= t.lo; i-- {
+		if !rejected[i] && !yield(i) {
+			return
+		}
+	}
+}
+
+func (t *transaction) appliedRows() (applied []books.Applied) {
+	for _, s := range t.plan.steps {
+		if key := t.window.keys[s.slot].Text; s.last && t.open.mayHave(key) {
+			applied = append(applied, books.Applied{RowKey: key, Offset: t.window.records[s.record].Offset})
+		}
+	}
+	return applied
+}
+
+// anyColumn stands for any change to a row, which a rejected delete must not undo.
+const anyColumn = "*"
+
+// appliedChanges goes by the records and not by the folded steps, since a dead letter can lie
+// between two records of one step.
+func (t *transaction) appliedChanges() (applied []books.Applied) {
+	type slotColumn struct {
+		slot   int32
+		column string
+	}
+	noted, row := map[slotColumn]bool{}, t.plan.row()
+	for i := range t.accepted {
+		r, key := &t.window.records[i], t.window.key(i)
+		if !t.open.mayHave(key.Text) {
+			continue
+		}
+		columns := []string{""}
+		if r.Value != nil && t.mapping.Parse(&key.Key, r.Value, row) == nil {
+			columns = append(t.mapping.SetColumns(row), anyColumn)
+		}
+		for _, column := range columns {
+			if at := (slotColumn{t.window.slots[i], column}); !noted[at] {
+				noted[at] = true
+				applied = append(applied, books.Applied{RowKey: key.Text, Offset: r.Offset, Column: column})
+			}
+		}
+	}
+	return applied
+}
+
+// unsureCommit is a commit whose reply was lost, with the dead letters that are yet to be announced.
+type unsureCommit struct {
+	checkpoint books.Checkpoint
+	letters    []books.Letter
+}
+
+func (t *transaction) noteUnsure(err error) {
+	if err != nil && pg.Classify(err) == pg.Passing && len(t.letters) > 0 {
+		t.unsure = &unsureCommit{checkpoint: t.moved, letters: t.letters}
+	}
+}
+
+func (r *run) settleUnsure() {
+	if u := r.unsure; u != nil && u.checkpoint.Offset == r.checkpoint.Offset && u.checkpoint.Generation == r.checkpoint.Generation {
+		r.announce(u.letters)
+	}
+	r.unsure = nil
+}
+
+// announce tells of committed dead letters.
+func (r *run) announce(letters []books.Letter) {
+	r.stream.counters.deadLetters.Add(int64(len(letters)))
+	for _, l := range letters {
+		reason := plain.Line(l.Reason, 2000)
+		r.stream.rejects.Report(fmt.Errorf("partition %d, offset %d: %s", l.Partition, l.Offset, reason))
+		if hook := r.worker.config.OnDeadLetter; hook != nil {
+			hook(DeadLetter{Stream: r.stored.Name, Partition: l.Partition, Offset: l.Offset, Key: bytes.Clone(l.Key), Value: bytes.Clone(l.Value), Reason: reason})
+		}
+	}
+}

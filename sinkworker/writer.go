@@ -1,0 +1,62 @@
+package sinkworker
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// Writer writes a coalesced batch, in which no key comes twice, in the sink's own transaction. The
+// stream's table still defines the key and the fields, and records are checked against it first.
+//
+// What it does in tx takes effect exactly once; anything else may be repeated or undone. It is
+// called concurrently, and may be called several times in one transaction. A Postgres error that
+// it returns is treated as the sink's own would be. Any other error is retried without limit,
+// unless it wraps [ErrReject].
+type Writer func(ctx context.Context, tx pgx.Tx, batch []Change) error
+
+// ErrReject, wrapped in a [Writer]'s error, says that some change in the batch is bad. The sink
+// calls again with smaller batches to find it, and the error's text becomes its dead letter's reason.
+var ErrReject = errors.New("rejected")
+
+// Change is what a window leaves of one key's records.
+type Change struct {
+	// Key is the key as the journal spells it.
+	Key string
+	// Value is nil for a delete. It is the record's value or, in a merge or optimistic stream, the
+	// folded change by column name. It is valid only during the call.
+	Value json.RawMessage
+	// Partition and Offset are those of the last record that went into it.
+	Partition int32
+	Offset    int64
+}
+
+func (t *transaction) callWriter(ctx context.Context, writer Writer, tx pgx.Tx) error {
+	for round := range t.plan.rounds {
+		batch := make([]Change, len(round))
+		for i, s := range round {
+			r := &t.window.records[s.record]
+			batch[i] = Change{Key: string(t.window.keys[s.slot].Text), Value: r.Value, Partition: t.id, Offset: r.Offset}
+			if !s.Delete && (t.mapping.IsMerge() || t.mapping.VersionRule == topics.Optimistic) {
+				batch[i].Value = t.mapping.JSON(s.Row)
+			}
+		}
+		if err := writer(ctx, lentTx{tx}, batch); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// lentTx keeps a writer from ending the transaction, which would part its rows from the checkpoint.
+type lentTx struct{ pgx.Tx }
+
+var errLent = books.SetupErrorf("a custom writer must not commit or roll back the sink's transaction")
+
+func (lentTx) Commit(context.Context) error   { return errLent }
+func (lentTx) Rollback(context.Context) error { return errLent }
