@@ -1,0 +1,171 @@
+// Package ingesttest has a store in memory, for testing code that uses package ingest without
+// Kafka or Postgres.
+//
+// Let that code depend on an interface of its own, with the methods that it calls. Both
+// [ingest.Store] and [Store] then satisfy it.
+package ingesttest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/gotype"
+	"github.com/writebehind/writebehind/internal/plain"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// Store has the methods of [ingest.Store], and behaves like one whose sink applies each write at
+// once. It is safe for concurrent use.
+//
+// Values pass through JSON, as they do in the journal. There is no table, and so no defaults,
+// rounding or constraints: use [Store.FailNext] to have a write rejected.
+type Store[K comparable, V any] struct {
+	name   string
+	merge  map[string]topics.Rule
+	keys   *gotype.Keys[K]
+	values *gotype.Values[V]
+
+	// writing makes writes take turns. Update holds it, and not mu, while its function runs, so that
+	// the function may read.
+	writing sync.Mutex
+
+	mu       sync.Mutex
+	rows     map[string][]byte // JSON, by the key's spelling
+	end      int64             // the offset of the next write
+	flushed  int64             // the end at the last Flush
+	rejected []*ingest.RejectedError
+	faults   []Fault
+	stats    ingest.Stats
+	closed   bool
+}
+
+// New returns an empty store. Of the stream it uses Name, Key and Merge. It refuses a Version,
+// whose rules it does not imitate.
+func New[K comparable, V any](stream topics.Stream) (*Store[K, V], error) {
+	if err := stream.Validate(); err != nil {
+		return nil, fmt.Errorf("writebehind: %w", err)
+	}
+	s := &Store[K, V]{
+		name: stream.Name, merge: stream.Merge, values: gotype.NewValues[V](),
+		rows: map[string][]byte{},
+	}
+	if stream.Version.Column != "" {
+		return nil, s.wrap(errors.New("ingesttest does not compare versions; leave Version out, and use FailNext(Rejected) for a conflict"))
+	}
+	var err error
+	if s.keys, err = gotype.NewKeys[K](stream.Key, topics.KeyFormat{Partitions: 1}); err != nil {
+		return nil, s.wrap(err)
+	}
+	return s, nil
+}
+
+// Get is like [ingest.Store.Get]. Every read is current, so the options change nothing.
+func (s *Store[K, V]) Get(_ context.Context, key K, _ ...ingest.ReadOption) (V, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	value, found, err := s.read(key)
+	switch {
+	case err != nil:
+		return value, s.wrap(err)
+	case !found:
+		return value, ingest.ErrNotFound
+	}
+	return value, nil
+}
+
+// GetMany is like [ingest.Store.GetMany].
+func (s *Store[K, V]) GetMany(ctx context.Context, keys []K, _ ...ingest.ReadOption) (map[K]V, error) {
+	values := make(map[K]V, len(keys))
+	for _, key := range keys {
+		if value, err := s.Get(ctx, key); err == nil {
+			values[key] = value
+		} else if !errors.Is(err, ingest.ErrNotFound) {
+			return nil, err
+		}
+	}
+	return values, nil
+}
+
+func (s *Store[K, V]) read(key K) (value V, found bool, err error) {
+	text, err := s.spell(key)
+	if err != nil {
+		return value, false, err
+	}
+	s.stats.Hits++
+	row, found := s.rows[text]
+	if found {
+		value, err = s.values.Decode(row)
+	}
+	return value, found, err
+}
+
+func (s *Store[K, V]) spell(key K) (string, error) {
+	if s.closed {
+		return "", ingest.ErrClosed
+	}
+	text, err := s.keys.Append(nil, key)
+	if err != nil {
+		return "", fmt.Errorf("%w: %w", ingest.ErrInvalid, err)
+	}
+	return string(text), nil
+}
+
+// Wait is like [ingest.Store.Wait], and never has to wait.
+func (s *Store[K, V]) Wait(_ context.Context, receipt ingest.Receipt) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if receipt.Stream != s.name || receipt.Partition != 0 || receipt.Offset < 0 || receipt.Offset >= s.end {
+		return s.wrap(fmt.Errorf("%w receipt %s: this store did not issue it", ingest.ErrInvalid, plain.Quote([]byte(receipt.String()))))
+	}
+	for _, rejected := range s.rejected {
+		if rejected.Receipt == receipt {
+			return rejected
+		}
+	}
+	return nil
+}
+
+// Flush is like [ingest.Store.Flush]: it reports the writes that were rejected since the last one.
+func (s *Store[K, V]) Flush(context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return s.wrap(ingest.ErrClosed)
+	}
+	var errs []error
+	for _, rejected := range s.rejected {
+		if rejected.Receipt.Offset >= s.flushed {
+			errs = append(errs, rejected)
+		}
+	}
+	s.flushed = s.end
+	return errors.Join(errs...)
+}
+
+// Invalidate does nothing, since nothing is cached.
+func (s *Store[K, V]) Invalidate(...K) {}
+
+// InvalidateAll does nothing, since nothing is cached.
+func (s *Store[K, V]) InvalidateAll() {}
+
+// Stats counts the writes by outcome, and every read as a hit.
+func (s *Store[K, V]) Stats() ingest.Stats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.stats
+}
+
+// Close makes later reads and writes fail with [ingest.ErrClosed].
+func (s *Store[K, V]) Close(context.Context) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = true
+	return nil
+}
+
+func (s *Store[K, V]) wrap(err error) error {
+	return fmt.Errorf("writebehind: stream %s: %w", s.name, err)
+}
