@@ -1,0 +1,55 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/topics"
+)
+
+func flushCommand(a *app) *cobra.Command {
+	return withTimeout(5*time.Minute, &cobra.Command{
+		Use:   "flush [STREAM]",
+		Short: "Wait until the sinks have dealt with all that is in the journal",
+		Long: `Ask the running sinks to close their windows, and wait until all that is in the
+journal now is applied or dead-lettered. Without a name it flushes every stream
+that is not foreign.
+
+It needs a sink. Where none runs, use "sink --until-drained".`,
+		Example: `  writebehind flush
+  writebehind flush scores --timeout 30s`,
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: a.completeStream,
+		RunE: func(command *cobra.Command, args []string) error {
+			ctx := command.Context()
+			if _, _, err := a.connect(ctx); err != nil {
+				return err
+			}
+			streams, err := a.streams(ctx, args...)
+			for _, stream := range streams {
+				err = errors.Join(err, a.flush(ctx, stream, len(args) == 0))
+			}
+			return err
+		},
+	})
+}
+
+func (a *app) flush(ctx context.Context, stream topics.Stream, skipForeign bool) error {
+	stored, err := books.Open(ctx, a.pool, stream)
+	if err != nil {
+		return err
+	}
+	if stored.Foreign && skipForeign {
+		a.logger().Warn("a foreign stream is not flushed", "stream", stream.Name)
+		return nil
+	}
+	s, err := a.open(ctx, stream.Name, storeOptions{WriteOnly: true})
+	if err != nil {
+		return err
+	}
+	return errors.Join(s.Flush(ctx), s.Close(ctx))
+}

@@ -1,0 +1,67 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"unicode/utf16"
+
+	"github.com/spf13/cobra"
+
+	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/plain"
+)
+
+func getCommand(a *app) *cobra.Command {
+	return withTimeout(requestTimeout, &cobra.Command{
+		Use:   "get STREAM KEY",
+		Short: "Print a key's value as JSON",
+		Long: `Print a key's value as one line of JSON, or exit 1 if it has none.
+
+The read is strong: it sees every acknowledged write, flushed or not.`,
+		Example: `  writebehind get scores 42
+  writebehind get stock '["eu",42]'`,
+		Args:              cobra.ExactArgs(2),
+		ValidArgsFunction: a.completeStream,
+		RunE: func(command *cobra.Command, args []string) error {
+			ctx := command.Context()
+			s, err := a.open(ctx, args[0], storeOptions{ReadTimeout: math.MaxInt64 / 2}) // --timeout bounds it
+			if err != nil {
+				return err
+			}
+			value, err := s.Get(ctx, args[1], ingest.Strong())
+			if errors.Is(err, ingest.ErrNotFound) {
+				return fmt.Errorf("stream %s: key %s: %w", args[0], plain.Quote([]byte(args[1])), err)
+			} else if err != nil {
+				return err
+			}
+			line, err := printableJSON(value)
+			if err == nil {
+				_, err = fmt.Fprintf(a.stdout, "%s\n", line)
+			}
+			return err
+		},
+	})
+}
+
+// printableJSON returns the same value on one line, with whatever a terminal could act on escaped.
+func printableJSON(value []byte) ([]byte, error) {
+	var compact bytes.Buffer
+	if err := json.Compact(&compact, value); err != nil {
+		return nil, err
+	}
+	var line []byte
+	for _, r := range compact.String() {
+		if strconv.IsGraphic(r) {
+			line = append(line, string(r)...)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			line = fmt.Appendf(line, `\u%04x`, unit)
+		}
+	}
+	return line, nil
+}
