@@ -39,9 +39,9 @@ Settings come from ` + config.DefaultFile + `, then WRITEBEHIND_* variables, the
 			root.AddCommand(command)
 		}
 	}
-	group("Try it:", devCommand(a))
+	group("Try it:", demoCommand(a), devCommand(a))
 	group("Run it:", initCommand(a), sinkCommand(a))
-	group("Read and write:", putCommand(a), getCommand(a), deleteCommand(a), flushCommand(a))
+	group("Read and write:", putCommand(a), getCommand(a), deleteCommand(a), flushCommand(a), loadCommand(a))
 	group("Operate:", operatorCommands(a)...)
 	root.AddCommand(versionCommand(a))
 	root.InitDefaultCompletionCmd()
