@@ -1,0 +1,59 @@
+//go:build linux
+
+package bounds
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/stretchr/testify/require"
+
+	"github.com/writebehind/writebehind/internal/servers"
+	"github.com/writebehind/writebehind/internal/testenv"
+	"github.com/writebehind/writebehind/sinkworker"
+	"github.com/writebehind/writebehind/topics"
+)
+
+func TestMain(m *testing.M) { testenv.Main(m) }
+
+const mebibyte = 1 << 20
+
+// rig has servers of its own, so that the backlogs go when they do.
+type rig struct {
+	kafka   topics.Cluster
+	server  string
+	streams int
+}
+
+func newRig(b *testing.B) *rig {
+	kafka, postgres := testenv.StartKafka(b, servers.KafkaOptions{}), testenv.StartPostgres(b, servers.PostgresOptions{})
+	return &rig{kafka: topics.Cluster{Brokers: kafka.Brokers()}, server: postgres.URL()}
+}
+
+// newStream sets up a state stream with default settings, in a new database.
+func (r *rig) newStream(b *testing.B, partitions int) (name string, pool *pgxpool.Pool) {
+	r.streams++
+	name, pool = fmt.Sprint("backlog", r.streams), testenv.PoolOn(b, testenv.DatabaseOn(b, r.server))
+	_, err := pool.Exec(b.Context(), "create table "+name+" (id bigint primary key, body text)")
+	require.NoError(b, err)
+	require.NoError(b, sinkworker.Init(b.Context(), sinkworker.Config{
+		Kafka: r.kafka, Postgres: pool, Streams: []topics.Stream{{Name: name, Partitions: partitions}}, Logger: slog.New(slog.DiscardHandler),
+	}))
+	return name, pool
+}
+
+// peakRSS is the kernel's own high-water mark, in MiB, which unlike sampling misses no spike.
+func peakRSS(b *testing.B, pid int) float64 {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	require.NoError(b, err)
+	_, rest, found := strings.Cut(string(status), "VmHWM:")
+	require.True(b, found, "process %d has ended", pid)
+	var kibibytes float64
+	_, err = fmt.Sscan(rest, &kibibytes)
+	require.NoError(b, err)
+	return kibibytes / 1024
+}

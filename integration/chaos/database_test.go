@@ -1,0 +1,128 @@
+//go:build unix
+
+package chaos
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+	"strconv"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/writebehind/writebehind/integration/chaos/internal/history"
+	"github.com/writebehind/writebehind/internal/servers"
+)
+
+// The trigger numbers a change while it holds the row's lock, so each key's changes are in order.
+const schema = `
+	create table states (id bigint primary key, op bigint not null, n bigint not null, sum bigint not null check (sum >= 0));
+	create table counters (like states including all);
+	create table quiet (like states including all);
+	create table changes (number bigserial, stream text, id bigint, op bigint, n bigint, sum bigint);
+	create function watch() returns trigger language plpgsql as $$
+	begin
+		insert into changes (stream, id, op, n, sum)
+		values (tg_table_name, coalesce(new.id, old.id), coalesce(new.op, 0), coalesce(new.n, 0), coalesce(new.sum, 0));
+		return null;
+	end $$;
+	create trigger watch after insert or update or delete on states for each row execute function watch();
+	create trigger watch after insert or update or delete on counters for each row execute function watch();`
+
+// server is a Postgres with its log, which shows who met which error.
+type server struct {
+	*servers.Postgres
+	log logFile
+}
+
+func serverIn(dir string, postgres *servers.Postgres) *server {
+	return &server{Postgres: postgres, log: logFile(filepath.Join(dir, "postgres", "postgres.log"))}
+}
+
+// logPrefix puts the SQLSTATE before the client's name.
+const logPrefix = "%m %e %a "
+
+func sinkError(code string) string { return " " + code + " sink-" }
+
+// database is the URL of a database that the test reaches without a proxy. Each use has a connection
+// of its own, so that none is left broken by a fault.
+type database string
+
+func (d database) use(ctx context.Context, use func(*pgx.Conn) error) error {
+	conn, err := pgx.Connect(ctx, string(d))
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	return use(conn)
+}
+
+func (d database) exec(ctx context.Context, statements ...string) error {
+	return d.use(ctx, func(conn *pgx.Conn) error {
+		for _, sql := range statements {
+			if _, err := conn.Exec(ctx, sql); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// each scans every row of a query into fields, and calls use.
+func (d database) each(ctx context.Context, sql string, fields []any, use func() error) error {
+	return d.use(ctx, func(conn *pgx.Conn) error {
+		rows, _ := conn.Query(ctx, sql) // ForEachRow returns the error
+		_, err := pgx.ForEachRow(rows, fields, use)
+		return err
+	})
+}
+
+func (d database) checkpoints(ctx context.Context) (offsets, error) {
+	var p partition
+	var offset int64
+	found := offsets{}
+	return found, d.each(ctx, "select stream, partition, next_offset from writebehind.checkpoints", []any{&p.topic, &p.id, &offset}, func() error {
+		found[p] = offset
+		return nil
+	})
+}
+
+func (d database) values(ctx context.Context, sql string) (values []history.Change, err error) {
+	var c history.Change
+	err = d.each(ctx, sql, []any{&c.Key.Stream, &c.Key.ID, &c.Value.Op, &c.Value.N, &c.Value.Sum}, func() error {
+		values = append(values, c)
+		return nil
+	})
+	return values, err
+}
+
+func (d database) changes(ctx context.Context) ([]history.Change, error) {
+	return d.values(ctx, "select stream, id, op, n, sum from changes order by number")
+}
+
+func (d database) rows(ctx context.Context) (map[history.Key]history.Value, error) {
+	values, err := d.values(ctx, "select 'states', * from states union all select 'counters', * from counters")
+	rows := map[history.Key]history.Value{}
+	for _, v := range values {
+		rows[v.Key] = v.Value
+	}
+	return rows, err
+}
+
+func (d database) letters(ctx context.Context) (letters []history.Letter, err error) {
+	var l history.Letter
+	var key []byte
+	err = d.each(ctx, `select stream, key, "offset", reason from writebehind.dead_letters`, []any{&l.Key.Stream, &key, &l.Offset, &l.Reason}, func() (err error) {
+		l.Key.ID, err = strconv.ParseInt(string(key), 10, 64)
+		letters = append(letters, l)
+		return err
+	})
+	return letters, err
+}
+
+// alarm returns an error if a stream has been stopped or paused, which no fault here justifies.
+func (d database) alarm(ctx context.Context) error {
+	var reason string
+	return d.each(ctx, "select coalesce(stopped, paused) from writebehind.streams where coalesce(stopped, paused) is not null", []any{&reason},
+		func() error { return fmt.Errorf("false alarm: %s", reason) })
+}

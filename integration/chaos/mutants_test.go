@@ -1,0 +1,101 @@
+//go:build unix
+
+package chaos
+
+import (
+	"encoding/json"
+	"flag"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/writebehind/writebehind/integration/chaos/internal/history"
+)
+
+var mutantsFlag = flag.Bool("mutants", false, "run the fault test on broken builds, and expect it to fail")
+
+// mutant is a bug that the fault test must find. It exists only in a build's overlay.
+type mutant struct {
+	name           string
+	file, old, new string
+	faults         string
+	// The run must break one of these rules, and none of the spared.
+	breaks, spares []history.Rule
+}
+
+func mutants() []mutant {
+	journal := []history.Rule{history.LostWrite, history.RefusedWritten, history.ExtraRecord, history.Reordered}
+	table := []history.Rule{history.RowWentBack, history.RowInvented, history.TableDiffers, history.CounterRange}
+	return []mutant{{
+		name: "fence removed", file: "internal/books/migrations/001_initial.sql",
+		old: " and next_offset = p_from and generation = p_generation;", new: ";",
+		faults: string(freezeBeforeFlush), breaks: table[:2], spares: journal,
+	}, {
+		name: "checkpoint outside the transaction", file: "sinkworker/commit.go",
+		old: "\t_, err := t.send(ctx, append(append(append(statements, t.writes()...), t.closing()...), pg.Statement{SQL: \"commit\"})...)\n",
+		// The rows are still fenced. The checkpoint moves once they have committed.
+		new: `statements[1] = books.Advance(t.stored.Name, t.checkpoint, t.checkpoint)
+			_, err := t.send(ctx, append(append(append(statements, t.writes()...), t.closing()...), pg.Statement{SQL: "commit"})...)
+			if err == nil {
+				_, err = t.send(ctx, books.Advance(t.stored.Name, t.checkpoint, t.moved))
+			}
+			`,
+		faults: "lose-commit-reply," + string(killAfterCommit), breaks: []history.Rule{history.CounterRange}, spares: journal,
+	}, {
+		name: "early unpin", file: "cachelayer/pin.go",
+		old: "if e.last < below {", new: "if e.last < below+8 {",
+		faults: "delay-postgres", breaks: []history.Rule{history.OwnWriteUnseen, history.ReadWentBack}, spares: slices.Concat(journal, table),
+	}}
+}
+
+// patch returns the path of the mutant's file, and what stands in for it.
+func (m mutant) patch(t *testing.T) (path, text string) {
+	path, err := filepath.Abs(filepath.Join("..", "..", m.file))
+	require.NoError(t, err)
+	source, err := os.ReadFile(path)
+	require.NoError(t, err)
+	require.Equal(t, 1, strings.Count(string(source), m.old), "%s has changed: bring the mutant %q up to date", m.file, m.name)
+	return path, strings.Replace(string(source), m.old, m.new, 1)
+}
+
+func TestMutantsStillApply(t *testing.T) {
+	for _, m := range mutants() {
+		m.patch(t)
+	}
+}
+
+func TestMutantsAreCaught(t *testing.T) {
+	if !*mutantsFlag {
+		t.Skip("run by make chaos-mutants")
+	}
+	for _, m := range mutants() {
+		t.Run(m.name, func(t *testing.T) {
+			dir := t.TempDir()
+			path, text := m.patch(t)
+			patched, overlay := filepath.Join(dir, filepath.Base(path)), filepath.Join(dir, "overlay.json")
+			replace, err := json.Marshal(map[string]map[string]string{"Replace": {path: patched}})
+			require.NoError(t, err)
+			require.NoError(t, os.WriteFile(patched, []byte(text), 0o600))
+			require.NoError(t, os.WriteFile(overlay, replace, 0o600))
+
+			run := exec.CommandContext(t.Context(), "go", "test", "-count=1", "-overlay", overlay, "-run", "^TestChaos$", ".", "-duration=20s", "-faults="+m.faults)
+			output, err := run.CombinedOutput()
+			_, verdict, found := strings.Cut(string(output), brokenRules)
+			require.True(t, err != nil && found, "the checker found nothing wrong:\n%s", output)
+			verdict, _, _ = strings.Cut(verdict, "\n")
+			broken := func(rule history.Rule) bool { return strings.Contains(verdict, string(rule)+"=") }
+			require.True(t, slices.ContainsFunc(m.breaks, broken), "expected one of %v, and got %s", m.breaks, verdict)
+			require.False(t, slices.ContainsFunc(m.spares, broken), "expected none of %v, and got %s", m.spares, verdict)
+			t.Log("caught: ", verdict)
+			if _, kept, found := strings.Cut(string(output), keptIn); found {
+				kept, _, _ = strings.Cut(kept, "\n")
+				require.NoError(t, os.RemoveAll(kept))
+			}
+		})
+	}
+}

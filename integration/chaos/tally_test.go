@@ -1,0 +1,63 @@
+//go:build unix
+
+package chaos
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/writebehind/writebehind/integration/chaos/internal/history"
+)
+
+type class struct {
+	stream  string
+	kind    history.Kind
+	outcome history.Outcome
+}
+
+// work is how much a run gave the checker to judge.
+type work struct {
+	ops     map[class]int
+	changes map[string]int // by stream, on the last primary
+	letters int
+}
+
+func tally(e history.Evidence) work {
+	w := work{ops: map[class]int{}, changes: map[string]int{}, letters: len(e.Letters)}
+	for _, op := range e.Ops {
+		w.ops[class{op.Key.Stream, op.Kind, op.Outcome}]++
+	}
+	for _, c := range e.Changes[len(e.Changes)-1] {
+		w.changes[c.Key.Stream]++
+	}
+	return w
+}
+
+func (w work) total(kind history.Kind, outcome history.Outcome) int {
+	return w.ops[class{history.States, kind, outcome}] + w.ops[class{history.Counters, kind, outcome}]
+}
+
+// requireEnough fails a run that was clean only because next to nothing happened. It asks for a few
+// per cent of what the writers offer.
+func (w work) requireEnough(t *testing.T, duration time.Duration) {
+	seconds := int(duration.Seconds())
+	for _, stream := range busyStreams() {
+		for kind, least := range map[history.Kind]int{history.Write: 3 * seconds, history.Read: 3 * seconds, history.StrongRead: seconds} {
+			assert.Greater(t, w.ops[class{stream, kind, history.Acknowledged}], least, "too little work: each %s of %s that succeeded", kind, stream)
+		}
+		assert.Greater(t, w.changes[stream], seconds, "too little work: the changes to %s that the trigger saw", stream)
+	}
+	assert.Positive(t, w.total(history.Write, history.Refused), "too little work: no write was refused")
+	assert.Positive(t, w.letters, "too little work: no bad record was written")
+}
+
+func (w work) String() string {
+	strong := w.total(history.StrongRead, history.Acknowledged)
+	return fmt.Sprintf("writes %d acknowledged, %d refused, %d unknown; reads %d answered (%d strong), %d failed; %d row changes, %d dead letters",
+		w.total(history.Write, history.Acknowledged), w.total(history.Write, history.Refused), w.total(history.Write, history.Unknown),
+		w.total(history.Read, history.Acknowledged)+strong, strong, w.total(history.Read, history.Failed)+w.total(history.StrongRead, history.Failed),
+		w.changes[history.States]+w.changes[history.Counters], w.letters)
+}
