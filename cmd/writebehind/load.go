@@ -78,8 +78,11 @@ func (a *app) load(ctx context.Context, job *load.Job, stream, path string) (err
 	job.Progress = func(loaded int64) { a.logger().Info("loading", "stream", stream, "records", loaded) }
 
 	result, err := job.Run(ctx, in)
-	loaded := english.Plural(int(result.Loaded), "record", "")
+	loaded := counted(result.Loaded, "record")
 	if err == nil {
+		if result == (load.Result{}) {
+			a.logger().Warn("the input holds no record; did the export fail?", "input", name)
+		}
 		_, err = fmt.Fprintf(a.stdout, "loaded %s into the journal of %s\n", loaded, stream)
 		return err
 	}
@@ -88,7 +91,7 @@ func (a *app) load(ctx context.Context, job *load.Job, stream, path string) (err
 		outcome = fmt.Sprintf("loaded %s before it; go on from there with --skip %d", loaded, result.Skipped+result.Loaded)
 	}
 	if result.Doubtful > 0 {
-		outcome += fmt.Sprintf("\nbut up to %s from that line on may be in the journal too", english.Plural(int(result.Doubtful), "record", ""))
+		outcome += fmt.Sprintf("\nbut up to %s from that line on may be in the journal too", counted(result.Doubtful, "record"))
 		if adds {
 			outcome += ", and would then count twice"
 		}

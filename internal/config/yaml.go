@@ -26,6 +26,9 @@ func parseYAML(text []byte) (layer, error) {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return settings, nil
 		} else if err != nil {
+			if bytes.ContainsRune(text, '\u00a0') {
+				return nil, fmt.Errorf("%w; the file holds no-break spaces, which YAML does not take for spaces", syntaxError(err))
+			}
 			return nil, syntaxError(err)
 		}
 		root := document.Content[0]
@@ -79,6 +82,9 @@ func syntaxError(err error) error {
 	case strings.Contains(message, "anchor '"):
 		return errors.New("an alias names no usable anchor; put a value that begins with * in quotes")
 	case strings.Contains(message, "cannot start any token"):
+		if !strings.HasPrefix(message, "line ") { // the parser leaves the first line's number out
+			message = "line 1: " + message
+		}
 		message += "; indent with spaces, not tabs, and put a value that begins with @, % or ` in quotes"
 	}
 	return errors.New(strings.TrimPrefix(message, "unmarshal errors: "))

@@ -62,7 +62,7 @@ func (d *decoder) decode(object []byte) (record, error) {
 	}
 	d.compact.Reset()
 	if err := json.Compact(&d.compact, object); err != nil {
-		return record{}, fmt.Errorf("invalid JSON: %w", err)
+		return record{}, syntaxError(err)
 	}
 	r := record{value: d.compact.Bytes()}
 	d.fields = d.fields[:0]
@@ -82,10 +82,22 @@ func (d *decoder) decode(object []byte) (record, error) {
 
 var errEncoding = errors.New("the text is not valid UTF-8; convert the file, for example with `iconv -f windows-1252 -t utf-8`")
 
+// syntaxError names the two faults that exports and editors commonly leave.
+func syntaxError(err error) error {
+	var hint string
+	switch message := err.Error(); {
+	case strings.Contains(message, "'N'"), strings.Contains(message, "'I'"):
+		hint = `; JSON has no NaN, Infinity or None: write null, or a string such as "NaN"`
+	case strings.Contains(message, "'}' looking for beginning"), strings.Contains(message, "']' looking for beginning"):
+		hint = "; is there a comma after the last member?"
+	}
+	return fmt.Errorf("invalid JSON: %w%s", err, hint)
+}
+
 func (d *decoder) detect(object []byte) error {
 	var fields map[string]json.RawMessage
 	if err := json.Unmarshal(object, &fields); err != nil {
-		return fmt.Errorf("invalid JSON: %w", err)
+		return syntaxError(err)
 	}
 	isDump, isRow, hasDocument := true, true, false
 	for _, name := range []string{"topic", "partition", "offset", "key", "payload"} {
@@ -115,7 +127,7 @@ func (d *decoder) isColumn(name string) bool {
 func (d *decoder) dumped(object []byte) (r record, err error) {
 	var dump struct{ Topic, Key, Payload json.RawMessage }
 	if err := json.Unmarshal(object, &dump); err != nil {
-		return r, fmt.Errorf("invalid JSON: %w", err)
+		return r, syntaxError(err)
 	}
 	if d.topic == nil {
 		d.topic = dump.Topic

@@ -16,8 +16,8 @@ var errBrokenUTF16 = errors.New("the text is not valid UTF-16: it is cut short o
 // NewReader returns the text of r as UTF-8 without a byte-order mark. It recognises UTF-16 by its
 // mark, or by a first character that is ASCII. Anything else passes byte for byte, valid or not.
 func NewReader(r io.Reader) *bufio.Reader {
-	in := bufio.NewReaderSize(r, 64<<10)
-	start, _ := in.Peek(3) // a read error comes again with the first Read
+	in := bufio.NewReaderSize(&sticky{in: r}, 64<<10)
+	start, _ := in.Peek(3) // an error comes again with a later Read
 	var order binary.ByteOrder
 	mark := 0
 	switch {
@@ -37,6 +37,19 @@ func NewReader(r io.Reader) *bufio.Reader {
 		return in
 	}
 	return bufio.NewReaderSize(&utf16Reader{in: in, order: order}, 64<<10)
+}
+
+// sticky repeats its reader's first error, which bufio would report only once.
+type sticky struct {
+	in  io.Reader
+	err error
+}
+
+func (s *sticky) Read(p []byte) (n int, err error) {
+	if s.err == nil {
+		n, s.err = s.in.Read(p)
+	}
+	return n, s.err
 }
 
 // utf16Reader fails on damaged text. The decoder of x/text would put U+FFFD in its place, and so
