@@ -1,0 +1,202 @@
+package ops
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/writebehind/writebehind/internal/books"
+)
+
+// Accepted says what accepting a stream's journal as it is comes to.
+type Accepted struct {
+	// Losses has all that is given up. It is empty for a healthy stream, which is left alone.
+	Losses []string
+	// Notes say what happens next, and what is left to do.
+	Notes []string
+}
+
+// acceptance is the plan for one stream.
+type acceptance struct {
+	*survey
+	Accepted
+	recreated bool
+	found     []loss
+}
+
+// Accept lets a stream go on with its journal as that is now, whether or not a sink has stopped it
+// yet. With dryRun it only says what that would give up.
+func (o *Operator) Accept(ctx context.Context, name string, dryRun bool) (Accepted, error) {
+	s, err := o.open(ctx, name)
+	if err != nil {
+		return Accepted{}, err
+	}
+	defer s.close()
+	a := &acceptance{survey: s, recreated: s.topic.ID != s.TopicID}
+	if err := a.plan(ctx); err != nil {
+		return Accepted{}, err
+	}
+	if dryRun || len(a.Losses) == 0 {
+		return a.Accepted, nil
+	}
+	if err := o.change(ctx, func(tx pgx.Tx) error { return a.apply(ctx, tx) }); err != nil {
+		return Accepted{}, fmt.Errorf("stream %s: %w", name, err)
+	}
+	return a.Accepted, nil
+}
+
+func (a *acceptance) plan(ctx context.Context) (err error) {
+	if a.topic.Partitions < a.KeyFormat.Partitions {
+		return books.SetupErrorf("stream %s: topic %s now has %d partitions, and the stream's keys are hashed over %d; add the missing ones: "+
+			"kafka-topics.sh --bootstrap-server BROKER --alter --topic %[2]s --partitions %[4]d", a.Name, a.Topic, a.topic.Partitions, a.KeyFormat.Partitions)
+	}
+	if a.recreated {
+		a.Losses = append(a.Losses, fmt.Sprintf("topic %s was deleted and created again: whatever lay past the checkpoints is never applied, "+
+			"and the journal can no longer rebuild the rows that were written before", a.Topic))
+		a.Notes = append(a.Notes, "The new topic is applied from its start. Restart the services that have the stream open.")
+	} else if a.found, err = a.losses(ctx); err != nil {
+		return err
+	}
+	for _, l := range a.found {
+		a.Losses = append(a.Losses, l.String())
+	}
+	if had := len(a.Checkpoints); a.topic.Partitions > had {
+		what := fmt.Sprintf("keys still belong in the first %d, so records in the new ones become dead letters, which `writebehind dlq redrive %s` "+
+			"journals again as new writes", a.KeyFormat.Partitions, a.Name)
+		if a.Foreign {
+			what = "a key that its producers have moved to another partition may have its old and its new records applied in the wrong order"
+		}
+		a.Losses = append(a.Losses, fmt.Sprintf("topic %s has grown from %d to %d partitions: %s", a.Topic, had, a.topic.Partitions, what))
+	}
+	if len(a.Losses) == 0 && a.Stopped != "" {
+		a.Losses = append(a.Losses, "what a sink found, and the journal no longer shows: "+a.Stopped)
+	}
+	if a.has(missingChanges) {
+		a.Notes = append(a.Notes, "Unless the topic's cleanup.policy is set to delete, the stream will stop again.")
+	}
+	if a.Merge == nil && len(a.found) > 0 {
+		a.Notes = append(a.Notes, fmt.Sprintf("Once the stream has caught up, `writebehind verify %s` compares the table with what the journal still holds.", a.Name))
+	}
+	if len(a.Losses) > 0 && a.Paused != "" {
+		a.Notes = append(a.Notes, fmt.Sprintf("The stream is paused too; `writebehind resume %s` lifts that.", a.Name))
+	}
+	return nil
+}
+
+func (a *acceptance) has(kind lossKind) bool {
+	return slices.ContainsFunc(a.found, func(l loss) bool { return l.kind == kind })
+}
+
+func (a *acceptance) apply(ctx context.Context, tx pgx.Tx) error {
+	now, err := lock(ctx, tx, a.Name)
+	if err != nil {
+		return err
+	}
+	// The journal was read without the locks. What was judged must not have moved since.
+	if !now.Same(a.Stream) || now.Stopped != a.Stopped && len(a.found) == 0 || slices.ContainsFunc(a.found, func(l loss) bool {
+		c := now.Checkpoints[l.at.Partition]
+		return c.Offset != l.at.Offset || c.Generation != l.at.Generation
+	}) {
+		return fmt.Errorf("it changed while its journal was being read, and nothing was accepted; run `writebehind accept %s` again", a.Name)
+	}
+	if err := a.shelveLetters(ctx, tx); err != nil {
+		return err
+	}
+	fresh := len(a.Checkpoints) // the first partition that is new
+	if a.recreated {
+		fresh, now.TopicID = 0, a.topic.ID
+		if err := now.Save(ctx, tx); err != nil {
+			return err
+		}
+		if err := books.DropCheckpoints(ctx, tx, a.Name, a.topic.Partitions); err != nil {
+			return err
+		}
+	}
+	for p := fresh; p < a.topic.Partitions; p++ {
+		if err := a.restart(ctx, tx, int32(p), a.starts[p]); err != nil {
+			return err
+		}
+	}
+	for _, l := range a.found {
+		switch l.kind {
+		case expired, truncated:
+			err = a.restart(ctx, tx, l.at.Partition, l.offset)
+		case missedDeletes:
+			err = books.SetCaughtUp(ctx, tx, a.Name, l.at.Partition, time.Now())
+		case missingChanges:
+			err = books.SetGapsBelow(ctx, tx, a.Name, l.at.Partition, l.offset)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return books.ClearStop(ctx, tx, a.Name)
+}
+
+// restart puts a checkpoint at an offset, past which no gap has been accepted.
+func (a *acceptance) restart(ctx context.Context, tx pgx.Tx, partition int32, offset int64) error {
+	if err := books.Move(ctx, tx, a.Name, partition, offset); err != nil {
+		return err
+	}
+	return books.SetGapsBelow(ctx, tx, a.Name, partition, 0)
+}
+
+// shelveLetters takes dead letters out of the way of the records that will have their offsets.
+func (a *acceptance) shelveLetters(ctx context.Context, tx pgx.Tx) error {
+	var reused []books.Place
+	for _, l := range a.found {
+		if l.kind == truncated {
+			reused = append(reused, books.Place{Partition: l.at.Partition, Offset: l.offset})
+		}
+	}
+	if a.recreated {
+		for _, c := range a.Checkpoints {
+			reused = append(reused, books.Place{Partition: c.Partition})
+		}
+	}
+	if len(reused) == 0 {
+		return nil
+	}
+	if err := a.settleResends(ctx, tx); err != nil {
+		return err
+	}
+	var open int64
+	for _, from := range reused {
+		n, err := books.Shelve(ctx, tx, a.Name, from, from.Partition%int32(a.topic.Partitions))
+		if open += n; err != nil {
+			return err
+		}
+	}
+	if open > 0 {
+		a.Notes = append(a.Notes, fmt.Sprintf("Open dead letters moved to negative offsets: %d. They can still be redriven.", open))
+	}
+	return nil
+}
+
+// settleResends finishes the books of interrupted redrives, while their letters still have the
+// offsets that their new records name.
+func (a *acceptance) settleResends(ctx context.Context, tx pgx.Tx) error {
+	for after := (books.Place{Offset: math.MinInt64}); !a.recreated; {
+		letters, err := books.Letters(ctx, tx, a.Name, books.LetterPage,
+			`state = 'open' and resent_from is not null and (partition, "offset") > ($2::int, $3::int8)`, after.Partition, after.Offset)
+		if err != nil {
+			return err
+		}
+		if len(letters) == 0 {
+			break
+		}
+		sent, err := a.findResent(ctx, letters)
+		if err == nil {
+			_, err = books.CloseResent(ctx, tx, a.Name, sent)
+		}
+		if err != nil {
+			return err
+		}
+		after = letters[len(letters)-1].Place()
+	}
+	return books.ForgetResending(ctx, tx, a.Name)
+}

@@ -1,0 +1,174 @@
+package ops
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/pg"
+	"github.com/writebehind/writebehind/internal/table"
+	"github.com/writebehind/writebehind/topics"
+)
+
+func (c *checker) checkPostgres(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	var version int
+	var encoding string
+	var fsync, synchronous, standby, readOnly bool
+	err := pg.Row(ctx, c.db, `select quote_ident(current_user), current_setting('server_version_num')::int, current_setting('server_encoding'),
+		current_setting('fsync')::bool, current_setting('synchronous_commit') <> 'off', pg_is_in_recovery(), current_setting('transaction_read_only')::bool`,
+	).Scan(&c.role, &version, &encoding, &fsync, &synchronous, &standby, &readOnly)
+	switch {
+	case err != nil:
+		c.fault("cannot reach Postgres: "+oneLine(err), "start it, or correct postgres.url and the password")
+		return
+	case version < 150000:
+		c.fault(fmt.Sprintf("Postgres %d is too old", version/10000), "upgrade to 15 or later")
+		return
+	case standby:
+		c.fault("Postgres is a read-only standby", "point postgres.url at the primary")
+	case readOnly:
+		c.fault("Postgres is read-only for this role", "set default_transaction_read_only = off for the server, the database and the role")
+	}
+	c.postgresUp = true
+	if encoding != "UTF8" && encoding != "SQL_ASCII" {
+		c.fault("the database's encoding is "+encoding, "use a database in UTF8")
+	}
+	if !fsync {
+		c.fault("Postgres has fsync off, so a crash of its machine can corrupt rows and checkpoints", "alter system set fsync = on; select pg_reload_conf()")
+	}
+	if !synchronous {
+		c.warn("synchronous_commit is off, so after a crash rows go back in time until the sink has refilled them",
+			fmt.Sprintf("alter role %s set synchronous_commit = on", c.role))
+	}
+	c.checkBooks(ctx)
+}
+
+// selectBookGrants lists what the role lacks in schema writebehind, and whether only the operator's
+// commands need it. It goes by OID, since a name cannot be looked up without the schema's privilege.
+const selectBookGrants = `
+	select 'usage', 'schema writebehind', false from pg_namespace where nspname = 'writebehind' and not has_schema_privilege(oid, 'usage')
+	union all
+	select string_agg(p, ', ' order by n), 'table writebehind.' || name, optional
+	  from (values ('migrations', '{select}'::text[], false), ('streams', '{select,update}', false), ('checkpoints', '{select,update}', false),
+	               ('dead_letters', '{select,insert,update,delete}', false),
+	               ('streams', '{insert}', true), ('checkpoints', '{insert,delete}', true)) v(name, privileges, optional)
+	  join pg_class c on c.relname = name and c.relnamespace = to_regnamespace('writebehind'), unnest(privileges) with ordinality u(p, n)
+	 where not has_table_privilege(c.oid, p) group by name, optional
+	union all
+	select distinct 'execute', 'all functions in schema writebehind', false from pg_proc
+	 where pronamespace = to_regnamespace('writebehind') and not has_function_privilege(oid, 'execute')
+	order by 3, 2`
+
+func (c *checker) checkBooks(ctx context.Context) {
+	type bookGrant struct {
+		table.Grant
+		Optional bool
+	}
+	grants, err := pg.Rows(ctx, c.db, pgx.RowToStructByPos[bookGrant], selectBookGrants)
+	for _, g := range grants {
+		if g.Optional {
+			c.warn(c.lacks(g.Grant)+", which init, replay and accept need", g.Statement(c.role))
+		} else {
+			c.fault(c.lacks(g.Grant), g.Statement(c.role))
+		}
+	}
+	if c.fail(err) {
+		return
+	}
+	err = books.CheckSchema(ctx, c.db)
+	if c.booksReadable = err == nil; errors.Is(err, books.ErrNoStream) {
+		c.fault("the database is not initialised: it has no schema writebehind", "run `writebehind init`")
+	} else if pg.Code(err) != codeDenied { // the grants have said that
+		c.fail(err)
+	}
+}
+
+const codeDenied = "42501"
+
+func (c *checker) lacks(g table.Grant) string {
+	return fmt.Sprintf("role %s lacks %s on %s", c.role, g.Privileges, g.On)
+}
+
+// checkTable goes by the stored definition, or if there is none by what init would store.
+func (c *checker) checkTable(ctx context.Context, given topics.Stream, stored *books.Stream) {
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	definition := books.Declared(given)
+	definition.Table = cmp.Or(given.Table, pgx.Identifier{given.Name}.Sanitize())
+	if stored != nil {
+		c.checkAgreement(ctx, given, stored)
+		definition = stored.Definition
+	}
+	name, err := books.Qualify(ctx, c.db, definition.Table)
+	switch {
+	case errors.Is(err, books.ErrNoTable) && definition.Document != "":
+		c.fault("the document table "+definition.Table+" does not exist", "run `writebehind init`")
+		return
+	case pg.Code(err) == codeDenied:
+		grant := table.Grant{Privileges: "usage"}
+		if !c.fail(pg.Row(ctx, c.db, `select 'schema ' || quote_ident(p[cardinality(p) - 1]) from parse_ident($1) p`, definition.Table).Scan(&grant.On)) {
+			c.fault(c.lacks(grant), grant.Statement(c.role))
+		}
+		return
+	case c.fail(err):
+		return
+	}
+	described, err := table.Inspect(ctx, c.db, name)
+	if err == nil && stored == nil {
+		definition.Key, definition.KeyFormat.Types, err = described.ResolveKey(given.Key)
+	}
+	if c.fail(err) {
+		return
+	}
+	for _, column := range given.PartitionBy {
+		if !slices.Contains(definition.Key, column) {
+			c.fault(fmt.Sprintf("partition_by: %q is not one of the key columns %v", column, definition.Key), "correct the setting")
+		}
+	}
+	mapping, err := table.Bind(described, definition)
+	if c.fail(err) {
+		// With the key's index taken for granted, the rest can often still be checked.
+		described.Indexes = append(described.Indexes, table.Index{Columns: definition.Key, Plain: true})
+		if mapping, err = table.Bind(described, definition); err != nil {
+			return
+		}
+	}
+	c.checkWrites(ctx, mapping)
+}
+
+func (c *checker) checkWrites(ctx context.Context, m *table.Mapping) {
+	for _, column := range m.Unfilled() { // a trigger may fill it
+		c.add(m.Triggers, fmt.Sprintf("column %s of table %s is NOT NULL without a default, and the stream does not write it, so every new row is rejected", column, m.Name),
+			fmt.Sprintf("give it a default, or run: alter table %s alter %s drop not null", m.Name, column))
+	}
+	grants, err := m.MissingGrants(ctx, c.db)
+	for _, g := range grants {
+		c.fault(c.lacks(g), g.Statement(c.role))
+	}
+	c.fail(err)
+}
+
+// checkAgreement reports every setting that a sink or a client would be refused for.
+func (c *checker) checkAgreement(ctx context.Context, given topics.Stream, stored *books.Stream) {
+	if given.Table != "" {
+		if name, err := books.Qualify(ctx, c.db, given.Table); err == nil {
+			given.Table = name
+		} else if stored.Shape == "" || pg.Code(err) == codeDenied { // the stored table's own check says why
+			given.Table = ""
+		}
+	}
+	for _, d := range stored.Differences(given) {
+		if !d.Unset {
+			problem, remedy, _ := strings.Cut(strings.TrimPrefix(d.Err(c.stream).Error(), "stream "+c.stream+": "), " definition: ")
+			c.fault(problem+" definition", remedy)
+		}
+	}
+}
