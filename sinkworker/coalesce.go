@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/table"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -85,13 +86,15 @@ func (p *planner) key(slot int32) *keyPlan {
 // plan covers the records from lo up to hi, or fewer if they would take too much memory, and
 // returns where it stopped.
 func (p *planner) plan(lo, hi int) int {
-	inOrder := p.m.NoCoalescing || p.w.opaque
+	// Where a delete can reach the rows of other keys, it must keep its place among their writes.
+	reaching := p.w.opaque || p.m.Cascades && slices.ContainsFunc(p.w.records[lo:hi], func(r journal.Record) bool { return r.Value == nil })
+	inOrder := p.m.NoCoalescing || reaching
 	if inOrder || p.m.IsMerge() || p.m.IsVersioned() {
 		hi = p.forward(lo, hi, inOrder)
 	} else {
 		p.backward(lo, hi)
 	}
-	p.arrange(inOrder)
+	p.arrange(inOrder, reaching)
 	return hi
 }
 
@@ -257,7 +260,7 @@ func (p *planner) wins(record int, k *keyPlan, row []table.Cell) bool {
 }
 
 // arrange sorts the steps into rounds.
-func (p *planner) arrange(inOrder bool) {
+func (p *planner) arrange(inOrder, deletesApart bool) {
 	p.steps = slices.DeleteFunc(p.steps, func(s step) bool { return s.Row == nil })
 	round := int32(0)
 	for i := range p.steps {
@@ -266,6 +269,9 @@ func (p *planner) arrange(inOrder bool) {
 		p.m.SetKey(&p.w.keys[s.slot].Key, s.Row)
 		s.New, k.absent = k.absent && !s.Delete, false
 		if s.round = k.round; inOrder { // a new round begins wherever a key comes again
+			if deletesApart && i > 0 && s.Delete != p.steps[i-1].Delete {
+				round++
+			}
 			round = max(round, k.round)
 			s.round = round
 		}

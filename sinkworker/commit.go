@@ -229,13 +229,21 @@ func (t *transaction) blame(ctx context.Context, err error) error {
 	for i := range t.plan.steps {
 		t.mapping.ProbeRow(t.plan.steps[i].Row, &values)
 	}
+	for i := t.lo; i < t.hi && len(t.plan.steps) == 0; i++ { // it failed on the keys, before there was a plan
+		if _, refused := t.window.refused[i]; !refused && t.window.key(i).fault == nil {
+			row := make([]table.Cell, t.mapping.Width())
+			t.mapping.SetKey(&t.window.key(i).Key, row)
+			t.mapping.ProbeRow(row, &values)
+		}
+	}
 	_, failed := t.send(ctx, append(append(t.mapping.Probes(values.Control()), t.mapping.Probes(t.plan.probe.Control())...), t.mapping.Expect())...)
 	if pg.Code(failed) == books.CodeReshape {
 		return failed
 	}
 	if failed == nil {
 		_, failed = t.send(ctx, append(append(t.mapping.Probes(&values), t.mapping.Probes(&t.plan.probe)...), t.mapping.Expect())...)
-		if pg.Code(failed) == code {
+		// Any bad value will do: a true set-up fault shows again in the parts that have none.
+		if pg.Classify(failed) != pg.Passing && pg.Code(failed) != books.CodeReshape {
 			return recordFault{err}
 		}
 	}

@@ -98,9 +98,11 @@ func (f *flush) parentWasBehind(ctx context.Context, e *pgconn.PgError) (bool, e
 			return false, err
 		}
 		if p.ends[name] == nil {
-			if p.ends[name], err = journal.Ends(ctx, f.worker.admin, stored.Topic, len(stored.Checkpoints)); err != nil {
+			ends, err := journal.Ends(ctx, f.worker.admin, stored.Topic, len(stored.Checkpoints))
+			if err != nil {
 				return true, nil //nolint:nilerr // a parent that cannot be seen counts as behind, until ParentWait is over
 			}
+			p.ends[name] = ends
 		}
 		reached := true
 		for id, end := range p.ends[name] {

@@ -29,6 +29,9 @@ func (s *stream) drain(ctx context.Context) error {
 		if (state == Running || state == Paused) && seen.reached(target) {
 			return nil
 		}
+		if held := s.heldElsewhere(&seen, target); state == Running && held != "" {
+			state, reason = Held, held
+		}
 		switch {
 		case state != Held:
 			heldSince = time.Time{}
@@ -46,6 +49,22 @@ func (s *stream) drain(ctx context.Context) error {
 			return fmt.Errorf("stream %s is not drained: %w", s.config.Name, context.Cause(ctx))
 		}
 	}
+}
+
+// heldElsewhere returns the fault that another worker has noted on a partition that is short of its
+// target. Before this one has joined the group, such a note may be left from one that is gone.
+func (s *stream) heldElsewhere(seen *sight, target []int64) string {
+	if !s.worker.group.joined.Load() {
+		return ""
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for p := range min(len(target), len(seen.ends)) {
+		if c := seen.stored.Checkpoints[p]; c.Held != "" && c.Offset < target[p] && s.partitions[c.Partition] == nil {
+			return c.Held
+		}
+	}
+	return ""
 }
 
 // reached is false for a checkpoint past the journal's end, which its owner is about to report.

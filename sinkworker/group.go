@@ -2,10 +2,13 @@ package sinkworker
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/writebehind/writebehind/internal/books"
@@ -22,6 +25,7 @@ type group struct {
 	client  *kgo.Client
 	trouble *retry.Log
 	noted   wake.One
+	joined  atomic.Bool
 
 	mu      sync.Mutex
 	topics  map[string]subscription
@@ -89,6 +93,7 @@ func (g *group) assigned(_ context.Context, _ *kgo.Client, topics map[string][]i
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.refusal = nil
+	defer g.joined.Store(true)
 	for topic, partitions := range topics {
 		if s := g.topics[topic].stream; s != nil && !g.leaving {
 			s.take(g.life, partitions)
@@ -156,7 +161,8 @@ func (g *group) logErrors(ctx context.Context) {
 		for _, e := range fetches.Errors() {
 			g.mu.Lock()
 			if err := fmt.Errorf("kafka: group %s: %w", g.worker.config.Group, e.Err); !g.leaving {
-				if g.trouble.Report(err); isRefusal(err) {
+				// A refusal for one topic is that stream's to report, and must not hold the others.
+				if g.trouble.Report(err); isRefusal(err) && e.Topic == "" && !errors.Is(err, kerr.TopicAuthorizationFailed) {
 					g.refusal = err
 				}
 			}

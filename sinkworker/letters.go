@@ -20,6 +20,8 @@ type openKeys struct {
 const filterBits = 1 << 16
 
 func (o *openKeys) load(ctx context.Context, r *run) error {
+	ctx, cancel := context.WithTimeout(ctx, r.worker.config.TransactionTimeout)
+	defer cancel()
 	o.bits = nil
 	hashes, err := books.OpenKeyHashes(ctx, r.worker.config.Postgres, r.stored.Name, r.id, filterBits-1)
 	if err != nil {

@@ -95,7 +95,14 @@ func (r *run) begin(ctx context.Context) (err error) {
 	if r.checkpoint, err = books.LoadCheckpoint(limited, r.worker.config.Postgres, r.stored.Name, r.id); err != nil {
 		return err
 	}
-	if err := r.open.load(limited, r); err != nil {
+	if r.checkpoint.Generation != r.stored.Checkpoints[r.id].Generation { // a redefinition changes it too
+		if now, err := books.Load(limited, r.worker.config.Postgres, r.stored.Name); err != nil {
+			return err
+		} else if !now.Same(r.stored) {
+			return errRedefined
+		}
+	}
+	if err := r.open.load(ctx, r); err != nil {
 		return err
 	}
 	r.settleUnsure()

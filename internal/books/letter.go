@@ -132,7 +132,7 @@ func Reject(stream string, partition int32, letters []Letter) pg.Statement {
 		select %s, %s, o, k, v, r, rk, case when rk is not null then h end, m, p, to_timestamp(t / 1000.0)
 		  from unnest(%s, %s, %s, %s, %s, %s, %s, %s, %s) l(o, k, v, r, rk, h, m, p, t)
 		    on conflict (stream, partition, "offset") do update
-		   set reason = excluded.reason, redrive = false,
+		   set reason = excluded.reason, misplaced = excluded.misplaced, redrive = false,
 		       state = case when d.state = 'redriven' and not d.misplaced then 'open' else d.state end,
 		       closed_at = case when d.state = 'redriven' and not d.misplaced then null else d.closed_at end`,
 		s.Text(stream), s.Int(int64(partition)), s.Array(offsets), s.Array(keys), s.Array(values), s.Array(reasons),

@@ -26,12 +26,13 @@ type fetch struct {
 	broker  int32
 	request *kmsg.FetchRequest
 	cursors map[int32]*Cursor
+	from    map[int32]Position
 	sentAt  time.Time
 }
 
-// newFetch returns nil if no cursor has room. The caller holds r.mu.
-func (r *Reader) newFetch(broker int32, cursors []*Cursor, allowance int) *fetch {
-	f := &fetch{broker: broker, request: kmsg.NewPtrFetchRequest(), cursors: map[int32]*Cursor{}, sentAt: time.Now()}
+// newFetch is for the cursors that have less than share queued, and nil if there is none. The caller holds r.mu.
+func (r *Reader) newFetch(broker int32, cursors []*Cursor, allowance, share int) *fetch {
+	f := &fetch{broker: broker, request: kmsg.NewPtrFetchRequest(), cursors: map[int32]*Cursor{}, from: map[int32]Position{}, sentAt: time.Now()}
 	f.request.MinBytes, f.request.MaxBytes, f.request.MaxWaitMillis = 1, int32(allowance), longPoll
 	f.request.IsolationLevel = readCommitted
 	if f.sentAt.Sub(r.openedAt) < time.Second/4 { // cursors are opened in bursts
@@ -42,14 +43,14 @@ func (r *Reader) newFetch(broker int32, cursors []*Cursor, allowance int) *fetch
 	// The broker fills a response from the front, so no partition may always come last.
 	rand.Shuffle(len(cursors), func(i, j int) { cursors[i], cursors[j] = cursors[j], cursors[i] })
 	for _, c := range cursors {
-		if c.err != nil || c.queued >= partitionBytes {
+		if c.err != nil || c.queued >= share {
 			f.request.MaxWaitMillis = shortPoll
 			continue
 		}
 		p := kmsg.NewFetchRequestTopicPartition()
 		p.Partition, p.PartitionMaxBytes, p.CurrentLeaderEpoch = c.partition, partitionBytes, r.leaders[c.partition].epoch
 		p.FetchOffset, p.LastFetchedEpoch = c.fetch.Offset, c.fetch.Epoch
-		topic.Partitions, f.cursors[c.partition] = append(topic.Partitions, p), c
+		topic.Partitions, f.cursors[c.partition], f.from[c.partition] = append(topic.Partitions, p), c, c.fetch
 	}
 	if len(f.cursors) == 0 {
 		return nil
@@ -104,7 +105,8 @@ func (r *Reader) deliver(f *fetch, response *kmsg.FetchResponse) (trickle bool) 
 	for _, topic := range response.Topics {
 		for _, p := range topic.Partitions {
 			c := f.cursors[p.Partition]
-			if c == nil || r.cursors[p.Partition] != c {
+			// When the leader changes, the old one and the new one can both answer for one position.
+			if c == nil || r.cursors[p.Partition] != c || c.fetch != f.from[p.Partition] {
 				continue
 			}
 			switch err := kerr.ErrorForCode(p.ErrorCode); {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -21,7 +22,8 @@ import (
 const DefaultGroup = "writebehind"
 
 // Ends returns the high watermark of the first n partitions. Every write that was acknowledged
-// before the call lies below it, even behind another producer's open transaction.
+// before the call lies below it, even behind another producer's open transaction. With an error,
+// it still returns those that it has learnt, and -1 for the others.
 func Ends(ctx context.Context, client *kgo.Client, topic string, n int) ([]int64, error) {
 	return list(ctx, client, topic, n, -1)
 }
@@ -45,7 +47,7 @@ func list(ctx context.Context, client *kgo.Client, topic string, n int, timestam
 			return offsets, nil
 		}
 		if !kerr.IsRetriable(err) || try == 5 || !backoff.Wait(ctx) {
-			return nil, fmt.Errorf("kafka: list the offsets of topic %s: %w", topic, err)
+			return offsets, fmt.Errorf("kafka: list the offsets of topic %s: %w", topic, err)
 		}
 	}
 }
@@ -58,26 +60,26 @@ func listOnce(ctx context.Context, client *kgo.Client, topic string, n int, time
 		p.Default()
 		p.Partition, p.Timestamp = int32(i), timestamp
 	}
-	response, err := request.RequestWith(ctx, client)
-	if err != nil {
-		return nil, err
-	}
-	offsets, answered := make([]int64, n), 0
-	for _, t := range response.Topics {
-		for _, p := range t.Partitions {
-			if err := kerr.ErrorForCode(p.ErrorCode); err != nil {
-				return nil, err
-			}
-			if p.Partition >= 0 && int(p.Partition) < n {
-				offsets[p.Partition] = p.Offset
-				answered++
+	offsets, answered := slices.Repeat([]int64{-1}, n), 0
+	var failure error
+	for _, shard := range client.RequestSharded(ctx, request) {
+		response, ok := shard.Resp.(*kmsg.ListOffsetsResponse)
+		if failure = cmp.Or(failure, shard.Err); !ok || shard.Err != nil {
+			continue
+		}
+		for _, t := range response.Topics {
+			for _, p := range t.Partitions {
+				if failure = cmp.Or(failure, kerr.ErrorForCode(p.ErrorCode)); p.ErrorCode == 0 && p.Partition >= 0 && int(p.Partition) < n {
+					offsets[p.Partition] = p.Offset
+					answered++
+				}
 			}
 		}
 	}
-	if answered < n {
-		return nil, kerr.UnknownTopicOrPartition
+	if failure == nil && answered < n {
+		failure = kerr.UnknownTopicOrPartition
 	}
-	return offsets, nil
+	return offsets, failure
 }
 
 const commitPrefix = "writebehind partitions="

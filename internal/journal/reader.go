@@ -18,7 +18,8 @@ type ReaderConfig struct {
 	Cluster topics.Cluster
 	Topic   string
 	TopicID [16]byte
-	// BufferBytes bounds what is fetched and not yet read, over all cursors. Default: 16 MiB.
+	// BufferBytes bounds what is fetched and not yet read, over all cursors; while some are
+	// not being read, it may reach twice that. Default: 16 MiB.
 	BufferBytes int
 	// Pace is the pause after a fetch that reached the journal's end. It turns a trickle of
 	// records into batches, in place of one round trip each.
@@ -124,10 +125,14 @@ func (r *Reader) dispatch(ctx context.Context) {
 	for broker, cursors := range byBroker {
 		// Half of the buffer can be in flight, so that fetching overlaps reading.
 		allowance := r.config.BufferBytes / (2 * len(byBroker))
-		if r.fetching[broker] || r.buffered+allowance > r.config.BufferBytes {
+		share := min(partitionBytes, r.config.BufferBytes/(2*len(r.cursors)))
+		if r.buffered+allowance > r.config.BufferBytes { // cursors that nobody reads must not starve those that are empty
+			allowance, share = min(allowance, partitionBytes), 1
+		}
+		if r.fetching[broker] || r.buffered > 2*r.config.BufferBytes {
 			continue
 		}
-		if f := r.newFetch(broker, cursors, allowance); f != nil {
+		if f := r.newFetch(broker, cursors, allowance, share); f != nil {
 			r.fetching[broker] = true
 			r.buffered += allowance
 			r.running.Go(func() { r.fetch(ctx, f) })

@@ -44,6 +44,8 @@ func Classify(err error) Fault {
 		}
 	}
 	switch {
+	case e.Routine == "GetNewTransactionId" || e.Routine == "GetNewMultiXactId": // wraparound, until a vacuum ends it
+		return Passing
 	case e.Routine == "exec_stmt_raise": // a trigger's RAISE, whatever code it chose
 		return Record
 	case e.Routine == "ExecWithCheckOptions": // a row-level security policy

@@ -26,6 +26,8 @@ func StartFakeKafka(dir string) (*FakeKafka, error) {
 		kfake.NumBrokers(1),
 		kfake.ClusterID(FakeKafkaClusterID),
 		kfake.GroupMinSessionTimeout(minSessionTimeout),
+		// kfake moves the log start when it compacts, which a sink that lags must take for loss.
+		kfake.BrokerConfigs(map[string]string{"log.cleaner.backoff.ms": "3153600000000"}), // a century
 	}
 	if dir != "" {
 		options = append(options, kfake.DataDir(filepath.Join(dir, "kfake")))

@@ -25,6 +25,8 @@ type Table struct {
 	// Indexes lists the unique indexes and exclusion constraints, the primary key first.
 	Indexes  []Index
 	Triggers bool
+	// Cascades says that deleting a row can delete or change other rows of the table.
+	Cascades bool
 }
 
 // Index is a unique index or an exclusion constraint.
@@ -142,8 +144,9 @@ func Describe(ctx context.Context, db pg.DB, name string) (*Table, error) {
 	err := pg.Row(ctx, db, `
 		select coalesce(writebehind.shape($1), ''), coalesce((select relkind::text from pg_class where oid = to_regclass($1)), ''),
 		       exists (select from pg_trigger where not tgisinternal
-		                  and (tgrelid = to_regclass($1) or tgrelid in (select relid from pg_partition_tree(to_regclass($1)))))`,
-		name).Scan(&t.Shape, &relkind, &t.Triggers)
+		                  and (tgrelid = to_regclass($1) or tgrelid in (select relid from pg_partition_tree(to_regclass($1))))),
+		       exists (select from pg_constraint where conrelid = to_regclass($1) and confrelid = conrelid and confdeltype in ('c', 'n', 'd'))`,
+		name).Scan(&t.Shape, &relkind, &t.Triggers, &t.Cascades)
 	switch {
 	case err == nil && relkind == "":
 		return nil, books.SetupErrorf("%w: %s; create or restore it", books.ErrNoTable, name)

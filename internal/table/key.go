@@ -104,7 +104,8 @@ func (k *Key) part(i int) []byte {
 	return k.parts[i]
 }
 
-// ReadKey reads a key in any spelling, and checks that the key columns can hold it.
+// ReadKey reads a key in any spelling, and checks that the key columns can hold it. If they
+// cannot, the key comes with the error: a wider column may yet take it.
 func (m *Mapping) ReadKey(raw []byte) (Key, error) {
 	if raw == nil {
 		return Key{}, errors.New("the record has no key; with kcat, give -K and a separator")
@@ -126,7 +127,7 @@ func (m *Mapping) ReadKey(raw []byte) (Key, error) {
 		f, text := &m.fields[i], k.part(part)
 		var cell Cell
 		if err := f.readKeyPart(text, &cell); err != nil {
-			return Key{}, fmt.Errorf("the key: column %q: %w", f.Name, err)
+			return k, fmt.Errorf("the key: column %q: %w", f.Name, err)
 		}
 	}
 	return k, nil

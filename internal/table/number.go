@@ -39,7 +39,7 @@ func parseDecimal(text []byte) (decimal.Decimal, error) {
 	if len(text) <= mostDigits {
 		d, err := decimal.NewFromString(string(bytes.TrimSpace(text)))
 		if err != nil {
-			return d, fmt.Errorf("%s is not a number", plain.Quote(text))
+			return d, fmt.Errorf("%s is not a number, or is out of range", plain.Quote(text))
 		}
 		if -mostDigits <= d.Exponent() && d.Exponent() <= mostDigits {
 			return d, nil

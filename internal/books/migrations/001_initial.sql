@@ -83,7 +83,7 @@ begin
                                                                    where e.enumtypid in (y.oid, y.typbasetype) order by e.oid))
                                      from pg_type y where y.oid = a.atttypid))::text, ',' order by a.attnum)
                    || array(select indexrelid from pg_index where indrelid = v_table and indisvalid order by 1)::text
-                   || array(select oid from pg_trigger where tgrelid = v_table and not tgisinternal order by 1)::text, 0)::text
+                   || array(select oid from pg_trigger where tgrelid = v_table order by 1)::text, 0)::text
           from pg_attribute a
          where a.attrelid = v_table and a.attnum > 0 and not a.attisdropped);
 end $$;

@@ -1,0 +1,106 @@
+package sinkworker
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"pgregory.net/rapid"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/journal"
+	"github.com/writebehind/writebehind/internal/table"
+	"github.com/writebehind/writebehind/internal/testenv"
+	"github.com/writebehind/writebehind/topics"
+)
+
+func TestMain(m *testing.M) { testenv.Main(m) }
+
+// plainTable is table t as a map. A row that was never deleted keeps the field "untouched".
+type plainTable map[string]map[string]int
+
+func (p plainTable) apply(t require.TestingT, merge bool, key string, value []byte) {
+	if value == nil {
+		p[key] = map[string]int{"absent": 1}
+		return
+	}
+	var fields map[string]int
+	require.NoError(t, json.Unmarshal(value, &fields))
+	row := maps.Clone(p[key])
+	if row == nil {
+		row = map[string]int{"untouched": 1} // a column of an old row that the stream does not own
+	}
+	delete(row, "absent")
+	if merge {
+		if n, found := fields["n"]; found {
+			fields["n"] = row["n"] + n
+		}
+	} else {
+		delete(row, "n") // "serial" has a computed default, and so keeps its value
+	}
+	maps.Copy(row, fields)
+	p[key] = row
+}
+
+// TestWindowAgainstAPlainMap cuts one workload into windows anywhere, and expects the plans to
+// leave what the records leave one at a time.
+func TestWindowAgainstAPlainMap(t *testing.T) {
+	pool := testenv.Pool(t)
+	require.NoError(t, books.Migrate(t.Context(), pool))
+	_, err := pool.Exec(t.Context(), `create table t (id int primary key, n int, serial serial)`)
+	require.NoError(t, err)
+	described, err := table.Describe(t.Context(), pool, "public.t")
+	require.NoError(t, err)
+
+	rapid.Check(t, func(t *rapid.T) {
+		d := books.Definition{Key: []string{"id"}, KeyFormat: topics.KeyFormat{Types: []topics.KeyType{topics.KeyInteger}, Partitions: 1}}
+		if d.NoCoalescing = rapid.Bool().Draw(t, "no coalescing"); rapid.Bool().Draw(t, "merge") {
+			d.Merge = map[string]topics.Rule{"n": topics.Add}
+		}
+		m, err := table.Bind(described, d)
+		require.NoError(t, err)
+
+		w, want, got, good := newWindow(), plainTable{}, plainTable{}, 0
+		for i := range rapid.IntRange(1, 60).Draw(t, "records") {
+			key := rapid.SampledFrom([]string{"1", "2", "3", "03", "x"}).Draw(t, "key")
+			shape := rapid.IntRange(0, 6).Draw(t, "shape")
+			value := [][]byte{
+				nil, []byte(`{}`), fmt.Appendf(nil, `{"n":%d}`, i), fmt.Appendf(nil, `{"serial":%d}`, i), fmt.Appendf(nil, `{"n":%d,"serial":%[1]d}`, i),
+				fmt.Appendf(nil, `{"serial":%d,"n":1e99}`, i), []byte(`{"n":`),
+			}[shape]
+			if w.records = append(w.records, journal.Record{Key: []byte(key), Value: value}); shape < 5 && key != "03" && key != "x" {
+				want.apply(t, m.IsMerge(), key, value)
+				good++
+			}
+		}
+
+		var p planner
+		steps := 0
+		for len(w.records) > 0 {
+			w.fill(m, 0, limits{keys: rapid.IntRange(1, 6).Draw(t, "keys"), bytes: rapid.IntRange(1, 8000).Draw(t, "bytes")})
+			for lo := 0; lo < w.taken; p.end() {
+				p.begin(m, w, nil)
+				lo = p.plan(lo, rapid.IntRange(lo+1, w.taken).Draw(t, "split"))
+				for round := range p.rounds {
+					seen := map[int32]bool{}
+					for _, s := range round {
+						require.False(t, seen[s.slot], "a key twice in one statement")
+						seen[s.slot] = true
+						var value []byte
+						if steps++; !s.Delete {
+							value = m.JSON(s.Row)
+						}
+						got.apply(t, m.IsMerge(), string(w.keys[s.slot].Text), value)
+					}
+				}
+			}
+			w.advance()
+		}
+		require.Equal(t, want, got)
+		if d.NoCoalescing {
+			require.Equal(t, good, steps)
+		}
+	})
+}
