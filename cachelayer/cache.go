@@ -29,18 +29,6 @@ var (
 	ErrClosed = errors.New("the cache is closed")
 )
 
-// UnsettledError says that a key's pending changes give no value that can be served. The row
-// will, once the checkpoint has passed Offset.
-type UnsettledError struct {
-	Offset int64
-	Err    error
-}
-
-func (e *UnsettledError) Error() string { return "a pending write cannot be read: " + e.Err.Error() }
-
-// Unwrap returns what Fold or Decode said.
-func (e *UnsettledError) Unwrap() error { return e.Err }
-
 // Config sets up a cache. K is the caller's form of a key, which is only handed back to Load.
 // All fields but Fold and Shared are required.
 type Config[K, V any] struct {
@@ -59,6 +47,9 @@ type Config[K, V any] struct {
 	Fold func(key string, row []byte, changes []Change) ([]byte, error)
 	// Decode turns a stored value into a V.
 	Decode func(value []byte) (V, error)
+	// Settle is called when Fold or Decode has failed, with cause, on the pinned change at offset. It
+	// returns nil once another try may do better, as when the checkpoint has passed that change.
+	Settle func(ctx context.Context, partition int32, offset int64, cause error) error
 	// Shared says that a copy of a V shares no mutable memory, so one decoding can serve all reads.
 	Shared bool
 	// Waiting is called when a read has to wait for the follower, and Lagging when Load has

@@ -1,6 +1,7 @@
 package cachelayer
 
 import (
+	"cmp"
 	"context"
 	"hash/maphash"
 	"time"
@@ -16,6 +17,7 @@ const (
 // those below done do not change once done is closed.
 type load[K, V any] struct {
 	key     Key[K]
+	queued  time.Duration
 	began   int64          // the checkpoint when it was started
 	need    int64          // the row must have been read at this checkpoint or later
 	landing *cleanEntry[V] // the result, until Ristretto has applied its Set
@@ -32,7 +34,7 @@ func (c *Cache[K, V]) startLoad(p *partition[K, V], key Key[K]) *load[K, V] {
 	if l := p.loads[key.Text]; l != nil && l.landing == nil {
 		return l
 	}
-	l := &load[K, V]{key: key, began: p.checkpoint.Offset, need: p.checkpoint.Offset, done: make(chan struct{})}
+	l := &load[K, V]{key: key, queued: time.Since(c.born), began: p.checkpoint.Offset, need: p.checkpoint.Offset, done: make(chan struct{})}
 	p.loads[key.Text] = l
 	c.queueMu.Lock()
 	c.queue = append(c.queue, l)
@@ -49,7 +51,12 @@ func (c *Cache[K, V]) runLoader(ctx context.Context) {
 			return
 		}
 		c.queueMu.Lock()
-		n := min(len(c.queue), loadBatch)
+		// While the database hangs, loads that have outlived their readers are failed all at once.
+		expired := 0
+		for now := time.Since(c.born); expired < len(c.queue) && now-c.queue[expired].queued > c.config.Patience; {
+			expired++
+		}
+		n := cmp.Or(expired, min(len(c.queue), loadBatch))
 		batch := c.queue[:n:n]
 		if c.queue = c.queue[n:]; len(c.queue) > 0 {
 			c.queued.Fire()
@@ -57,7 +64,9 @@ func (c *Cache[K, V]) runLoader(ctx context.Context) {
 			c.queue = nil
 		}
 		c.queueMu.Unlock()
-		if n > 0 {
+		if expired > 0 {
+			c.complete(batch, Snapshot{}, nil)
+		} else if n > 0 {
 			c.fill(ctx, batch)
 		}
 	}
@@ -69,17 +78,28 @@ func (c *Cache[K, V]) fill(ctx context.Context, batch []*load[K, V]) {
 		keys[i] = l.key
 	}
 	ctx, cancel := context.WithTimeout(ctx, c.config.Patience)
+	defer cancel()
 	snapshot, err := c.config.Load(ctx, keys)
-	cancel()
+	if ctx.Err() != nil {
+		snapshot, err = Snapshot{}, nil
+	}
+	c.complete(batch, snapshot, err)
+}
 
+// complete ends loads. With neither a snapshot nor an error they have timed out, and a reader that
+// joined late and still has patience starts another.
+func (c *Cache[K, V]) complete(batch []*load[K, V], snapshot Snapshot, err error) {
 	var landing []*load[K, V]
 	for i, l := range batch {
 		p := &c.partitions[l.key.Partition]
 		p.mu.Lock()
-		if l.err = err; err == nil && !p.closed {
+		switch {
+		case err != nil:
+			l.err = err
+		case snapshot.Rows == nil || p.closed:
+			l.tooOld = true
+		default:
 			c.land(p, l, snapshot.Rows[i], snapshot.Checkpoints[l.key.Partition])
-		} else if err == nil {
-			l.err = ErrClosed
 		}
 		if l.landing != nil {
 			landing = append(landing, l)

@@ -13,7 +13,6 @@ func (c *Cache[K, V]) Get(ctx context.Context, partition int32, key []byte, name
 	p := &c.partitions[partition]
 	now := time.Since(c.born)
 	var v *value[V]
-	pending := int64(-1)
 	p.mu.RLock()
 	if c.current(p, now) {
 		if e := p.dirty[string(key)]; e == nil {
@@ -21,13 +20,15 @@ func (c *Cache[K, V]) Get(ctx context.Context, partition int32, key []byte, name
 				v = &e.value
 			}
 		} else if e.tail == nil || e.tail.folded == len(e.tail.changes) {
-			v, pending = e.view, e.last
+			v = e.view
 		}
 	}
 	p.mu.RUnlock()
 	if v != nil {
-		p.hits.Add(1)
-		return c.decode(v, pending)
+		if value, found, err := c.decode(v); err == nil {
+			p.hits.Add(1)
+			return value, found, nil
+		}
 	}
 	r := read[K, V]{key: Key[K]{Partition: partition, Text: string(key), Name: name}}
 	if err := c.begin(ctx, &r); err != nil {
@@ -37,9 +38,8 @@ func (c *Cache[K, V]) Get(ctx context.Context, partition int32, key []byte, name
 	return c.finish(ctx, &r)
 }
 
-// GetMany reads keys with as few loads as it can, and passes each outcome to each, in order. It
-// stops at the first error that each returns.
-func (c *Cache[K, V]) GetMany(ctx context.Context, keys []Key[K], each func(index int, value V, found bool, err error) error) error {
+// GetMany reads keys with as few loads as it can, and calls each for those that have a value.
+func (c *Cache[K, V]) GetMany(ctx context.Context, keys []Key[K], each func(index int, value V)) error {
 	reads := make([]read[K, V], len(keys))
 	for i := range reads {
 		reads[i].key = keys[i]
@@ -49,8 +49,11 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys []Key[K], each func(inde
 	}
 	for i := range reads {
 		value, found, err := c.finish(ctx, &reads[i])
-		if err = each(i, value, found, err); err != nil {
+		if err != nil {
 			return err
+		}
+		if found {
+			each(i, value)
 		}
 	}
 	return nil
@@ -107,13 +110,18 @@ func (c *Cache[K, V]) behind(partition int32, followed int64) error {
 type read[K, V any] struct {
 	key Key[K]
 	outcome[V]
-	load *load[K, V]
+	load     *load[K, V]
+	begun    bool
+	followed int64 // where the follower was when the read was first served
 }
 
 type outcome[V any] struct {
-	value   *value[V]
-	pending int64 // the offset of the last pinned change, or -1
-	err     error
+	value *value[V]
+	// pending is the offset of the last pinned change, or -1. With unfolded it is that of the first
+	// change that value lacks, because Fold failed on it.
+	pending  int64
+	unfolded error
+	err      error
 }
 
 // begin waits for the follower if it must, then answers from memory or joins a load.
@@ -131,6 +139,9 @@ func (c *Cache[K, V]) begin(ctx context.Context, r *read[K, V]) error {
 		}
 		if !c.current(p, now) || p.followed < target {
 			return false
+		}
+		if !r.begun {
+			r.begun, r.followed = true, p.followed
 		}
 		r.load, r.outcome = nil, outcome[V]{pending: -1}
 		if e != nil && e.view != nil {
@@ -150,58 +161,81 @@ func (c *Cache[K, V]) begin(ctx context.Context, r *read[K, V]) error {
 	})
 }
 
-// evaluate returns the value of a dirty entry that has a view, folding in what the follower has reached.
+// evaluate returns the value of a dirty entry that has a view, folding in what the follower has
+// reached, or as much of that as folds.
 func (c *Cache[K, V]) evaluate(p *partition[K, V], key string, e *dirtyEntry[V]) outcome[V] {
-	if t := e.tail; t != nil {
-		if n, _ := t.search(p.followed); n > t.folded {
-			raw, err := c.config.Fold(key, e.view.raw, t.changes[t.folded:n])
-			if err != nil {
-				return outcome[V]{err: &UnsettledError{Offset: t.changes[n-1].Offset, Err: err}}
-			}
+	t := e.tail
+	if t == nil {
+		return outcome[V]{value: e.view, pending: e.last}
+	}
+	n, _ := t.search(p.followed)
+	for step := n - t.folded; t.folded < n; {
+		step = min(step, n-t.folded)
+		raw, err := c.config.Fold(key, e.view.raw, t.changes[t.folded:][:step])
+		switch {
+		case err == nil:
 			c.setView(e, &value[V]{raw: raw})
-			t.folded = n
+			t.folded += step
+		case step == 1:
+			return outcome[V]{value: e.view, pending: t.changes[t.folded].Offset, unfolded: err}
+		default:
+			step /= 2
 		}
 	}
 	return outcome[V]{value: e.view, pending: e.last}
 }
 
-// finish waits for the read's load, and reads again for as long as loads come back too old.
+// finish brings a read to its value: it waits for the load, reads again if that came back too old,
+// and has a pinned change settled if it gives no value.
 func (c *Cache[K, V]) finish(ctx context.Context, r *read[K, V]) (none V, found bool, err error) {
+	if r.load == nil && r.unfolded == nil {
+		if value, found, err := c.decode(r.value); err == nil {
+			return value, found, nil
+		}
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, c.config.Patience, errImpatient)
+	defer cancel()
 	var backoff retry.Backoff
-	for began := time.Now(); r.load != nil; {
-		select {
-		case <-r.load.done:
-		case <-c.stopped:
-			return none, false, ErrClosed
-		case <-ctx.Done():
-			return none, false, context.Cause(ctx)
-		}
-		if !r.load.tooOld {
-			r.outcome = r.load.outcome
-			break
-		}
-		if r.load.lagging {
-			c.config.Lagging()
-			backoff.Wait(ctx)
-		}
-		if time.Since(began) > c.config.Patience || ctx.Err() != nil {
-			err = fmt.Errorf("%w: the database is behind a checkpoint already seen in partition %d", ErrBehind, r.key.Partition)
-			if ctx.Err() != nil {
-				err = fmt.Errorf("%w: %w", err, context.Cause(ctx))
+	for {
+		if r.load != nil {
+			select {
+			case <-r.load.done:
+				r.outcome = r.load.outcome
+			case <-c.stopped:
+				return none, false, ErrClosed
+			case <-ctx.Done():
+				return none, false, fmt.Errorf("the database has not answered: %w", context.Cause(ctx))
 			}
-			return none, false, err
+		}
+		switch {
+		case r.err != nil:
+			return none, false, r.err
+		case r.load == nil || !r.load.tooOld:
+			// A change that came after the read began need not be in it, or a hot key might never be read.
+			cause := r.unfolded
+			if cause == nil || r.pending >= r.followed {
+				if none, found, cause = c.decode(r.value); cause == nil || r.pending < 0 {
+					return none, found, cause
+				}
+			}
+			if err := c.config.Settle(ctx, r.key.Partition, r.pending, cause); err != nil {
+				return none, false, fmt.Errorf("%w: a pending write cannot be read (%w), and the sink has not dealt with it: %w", ErrBehind, cause, err)
+			}
+		case r.load.lagging:
+			c.config.Lagging()
+			if !backoff.Wait(ctx) {
+				return none, false, fmt.Errorf("%w: the database is behind a checkpoint already seen in partition %d: %w", ErrBehind, r.key.Partition, context.Cause(ctx))
+			}
 		}
 		if err := c.begin(ctx, r); err != nil {
 			return none, false, err
 		}
 	}
-	if r.err != nil {
-		return none, false, r.err
-	}
-	return c.decode(r.value, r.pending)
 }
 
-func (c *Cache[K, V]) decode(v *value[V], pending int64) (none V, found bool, err error) {
+var errImpatient = fmt.Errorf("%w: the read has timed out", ErrBehind)
+
+func (c *Cache[K, V]) decode(v *value[V]) (none V, found bool, err error) {
 	if decoded := v.decoded.Load(); decoded != nil {
 		return *decoded, true, nil
 	}
@@ -209,12 +243,10 @@ func (c *Cache[K, V]) decode(v *value[V], pending int64) (none V, found bool, er
 		return none, false, nil
 	}
 	decoded, err := c.config.Decode(v.raw)
-	switch {
-	case err != nil && pending >= 0:
-		return none, false, &UnsettledError{Offset: pending, Err: err}
-	case err != nil:
+	if err != nil {
 		return none, false, err
-	case c.config.Shared:
+	}
+	if c.config.Shared {
 		v.decoded.Store(new(decoded))
 	}
 	return decoded, true, nil

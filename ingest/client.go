@@ -58,10 +58,10 @@ type Client struct {
 
 	producer atomic.Int64 // the newest of producers
 
-	mu         sync.Mutex
-	stores     map[string]openStore // nil once closed
-	batchBytes map[string]int32     // by topic
-	producers  []int64              // every producer ID that this client has written under
+	mu        sync.Mutex
+	stores    map[string]openStore // nil once closed
+	topics    map[string]topicFacts
+	producers []int64 // every producer ID that this client has written under
 }
 
 // openStore is a Store of any types.
@@ -78,7 +78,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	if config.WriteTimeout < time.Second {
 		return nil, errors.New("writebehind: WriteTimeout must be at least 1 s; for less, give the call's context a deadline")
 	}
-	c := &Client{config: config, stores: map[string]openStore{}, batchBytes: map[string]int32{}}
+	c := &Client{config: config, stores: map[string]openStore{}, topics: map[string]topicFacts{}}
 	c.producer.Store(-1)
 	if config.Tracing != nil {
 		c.tracer = config.Tracing.Tracer("github.com/writebehind/writebehind/ingest")
@@ -130,23 +130,36 @@ func (c *Client) Close(ctx context.Context) error {
 	return err
 }
 
+// topicFacts is what franz-go learns of a topic once, and then keeps.
+type topicFacts struct {
+	id         [16]byte
+	batchBytes int32
+}
+
 func (c *Client) batchLimit(topic string) int32 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return cmp.Or(c.batchBytes[topic], 1_000_000)
+	return cmp.Or(c.topics[topic].batchBytes, 1_000_000)
 }
 
 func (c *Client) add(name string, s openStore, j topics.Journal) error {
+	// Room for the largest record and its framing, within what the topic takes.
+	facts := topicFacts{id: j.ID, batchBytes: int32(max(j.MaxRecordBytes()+384, 512))}
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	switch {
 	case c.stores == nil:
+		c.mu.Unlock()
 		return ErrClosed
 	case c.stores[name] != nil:
+		c.mu.Unlock()
 		return errors.New("it is already open on this client; share that Store, which is safe for concurrent use")
 	}
-	// Room for the largest record and its framing, within what the topic takes.
-	c.stores[name], c.batchBytes[j.Topic] = s, int32(max(j.MaxRecordBytes()+384, 512))
+	old, known := c.topics[j.Topic]
+	c.stores[name], c.topics[j.Topic] = s, facts
+	c.mu.Unlock()
+	if known && old != facts {
+		c.kafka.PurgeTopicsFromClient(j.Topic)
+	}
 	return nil
 }
 

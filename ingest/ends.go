@@ -35,16 +35,17 @@ func (e *endsLookup) ask() *look {
 	return e.next
 }
 
-func (e *endsLookup) get(ctx context.Context, stopped <-chan struct{}) ([]int64, error) {
-	l := e.ask()
+// of waits for the look, and returns one partition's end. Trouble with others does not fail it.
+func (l *look) of(ctx context.Context, partition int32) (int64, error) {
 	select {
 	case <-l.done:
-		return l.ends, l.err
-	case <-stopped:
-		return nil, ErrClosed
 	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+		return 0, context.Cause(ctx)
 	}
+	if l.ends[partition] < 0 {
+		return 0, l.err
+	}
+	return l.ends[partition], nil
 }
 
 func (e *endsLookup) serve(ctx context.Context, read func(context.Context) ([]int64, error)) {

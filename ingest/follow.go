@@ -37,7 +37,7 @@ func (s *Store[K, V]) openCache(ctx context.Context) (err error) {
 	config := cachelayer.Config[K, V]{
 		Partitions: s.stream.KeyFormat.Partitions, CleanBytes: o.CacheBytes, PinnedBytes: o.Limit.Bytes, PinnedKeys: o.Limit.Keys,
 		TTL: o.TTL, MaxStaleness: o.MaxStaleness, Patience: o.ReadTimeout, Load: s.load, Decode: s.values.Decode, Shared: s.values.Flat,
-		Waiting: s.reader.Hurry,
+		Settle: s.settle, Waiting: s.reader.Hurry,
 		Lagging: s.progress.due.Fire,
 	}
 	if s.stream.Merge != nil || s.stream.VersionColumn != "" {
@@ -48,16 +48,6 @@ func (s *Store[K, V]) openCache(ctx context.Context) (err error) {
 	}
 	s.cache, err = cachelayer.New(config)
 	return err
-}
-
-func (s *Store[K, V]) fold(key string, row []byte, changes []cachelayer.Change) ([]byte, error) {
-	return s.view.Load().Predict([]byte(key), row, func(yield func([]byte, int64) bool) {
-		for _, change := range changes {
-			if !yield(change.Value, change.UnixMilli) {
-				return
-			}
-		}
-	})
 }
 
 var errRestart = errors.New("the follower starts again from the checkpoint")
@@ -81,11 +71,11 @@ func (s *Store[K, V]) follow(ctx context.Context, partition int32) {
 
 func (s *Store[K, V]) followOnce(ctx context.Context, partition int32) error {
 	from := s.resetCache(partition)
-	ends, err := s.ends.get(ctx, s.stopped)
+	end, err := s.ends.ask().of(ctx, partition)
 	if err != nil {
 		return err
 	}
-	s.cache.Require(partition, ends[partition])
+	s.cache.Require(partition, end)
 	cursor := s.reader.Open(partition, from)
 	defer cursor.Close()
 

@@ -21,6 +21,7 @@ type gate struct {
 
 	mu      sync.Mutex
 	keys    map[uint64]keyState // by hash
+	writing int64               // keys with a write in flight
 	bytes   int64
 	cohort  *cohort
 	waiting bool // someone has taken opened.C
@@ -61,9 +62,9 @@ func (g *gate) enter(t *ticket, holder bool, fits func(keys, bytes int64) bool) 
 	if g.closed {
 		return nil, false, ErrClosed
 	}
-	state, known := g.keys[t.hash]
-	keys := int64(len(g.keys))
-	if !known {
+	state := g.keys[t.hash]
+	keys := g.writing
+	if state.writes == 0 {
 		keys++
 	}
 	full = fits != nil && !fits(keys, g.bytes+t.cost)
@@ -71,6 +72,7 @@ func (g *gate) enter(t *ticket, holder bool, fits func(keys, bytes int64) bool) 
 		return g.wait(), full, nil
 	}
 	state.writes++
+	g.writing = keys
 	g.keys[t.hash], g.bytes, t.cohort = state, g.bytes+t.cost, g.cohort
 	g.cohort.open++
 	return nil, false, nil
@@ -85,7 +87,9 @@ func (g *gate) leave(t *ticket) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	state := g.keys[t.hash]
-	state.writes--
+	if state.writes--; state.writes == 0 {
+		g.writing--
+	}
 	g.bytes -= t.cost
 	g.store(t.hash, state)
 	t.cohort.release()

@@ -96,12 +96,24 @@ func (s *Store[K, V]) loadCustom(ctx context.Context, keys []cachelayer.Key[K]) 
 			return err
 		}
 		values, err := s.options.Load(ctx, tx, names)
-		for i, key := range keys {
-			if value, found := values[key.Name]; found && err == nil {
-				snapshot.Rows[i], err = s.values.Append(nil, value)
+		if err != nil {
+			return err
+		}
+		// Go tells apart keys that are one to the journal, such as a time in two zones.
+		rows := make(map[string][]byte, len(values))
+		for key, value := range values {
+			text, err := s.spell(nil, key)
+			if err == nil {
+				rows[string(text)], err = s.values.Append(nil, value)
+			}
+			if err != nil {
+				return err
 			}
 		}
-		return err
+		for i, key := range keys {
+			snapshot.Rows[i] = rows[key.Text]
+		}
+		return nil
 	})
 	return snapshot, err
 }

@@ -85,7 +85,7 @@ func (s *Store[K, V]) signal(p *poller, trouble *retry.Log) {
 func (s *Store[K, V]) pollOnce(ctx context.Context, p *poller) error {
 	ctx, cancel := context.WithTimeout(ctx, s.options.ReadTimeout)
 	defer cancel()
-	db, n := s.client.config.Postgres, len(s.stream.Checkpoints)
+	db, n, began := s.client.config.Postgres, len(s.stream.Checkpoints), time.Now()
 	if time.Since(p.describedAt) >= idlePoll {
 		if err := s.describe(ctx); err != nil {
 			return err
@@ -121,7 +121,7 @@ func (s *Store[K, V]) pollOnce(ctx context.Context, p *poller) error {
 			p.behindSince[c.Partition] = time.Now()
 		}
 	}
-	s.progress.publish(checkpoints[:n])
+	s.progress.publish(checkpoints[:n], began)
 	s.gate.opened.Fire()
 	return nil
 }
@@ -149,10 +149,8 @@ func (s *Store[K, V]) describe(ctx context.Context) error {
 		return err
 	}
 	now.Checkpoints = now.Checkpoints[:min(len(now.Checkpoints), len(s.stream.Checkpoints))] // added partitions do a client no harm
-	if s.outdated.Store(!now.Same(s.stream)); s.outdated.Load() {
-		now.Stopped = ErrStreamChanged.Error()
-	}
-	s.progress.setState(now)
+	s.outdated.Store(!now.Same(s.stream))
+	s.progress.setState(now, s.outdated.Load())
 	if view := s.view.Load(); view != nil && now.Shape != "" && now.Shape != view.Shape {
 		s.viewTrouble.Report(s.refreshView(ctx))
 	}

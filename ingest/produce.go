@@ -13,16 +13,19 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/writebehind/writebehind/cachelayer"
+	"github.com/writebehind/writebehind/internal/books"
 )
 
 // write is one record from its admission to its outcome. It implements Pending.
 type write[K comparable, V any] struct {
-	store   *Store[K, V]
-	record  kgo.Record
-	ticket  ticket
-	through bool
-	began   time.Time
-	span    trace.Span // nil when off
+	store    *Store[K, V]
+	record   kgo.Record
+	ticket   ticket
+	through  bool
+	degraded bool              // to write-through, at the limit
+	before   *books.Checkpoint // its partition's, as known before it was sent
+	began    time.Time
+	span     trace.Span // nil when off
 
 	mu    sync.Mutex
 	ended bool
@@ -44,10 +47,19 @@ func (s *Store[K, V]) submit(ctx context.Context, key K, value *V, holder bool, 
 	if s.client.tracer != nil {
 		w.span = startSpan(ctx, s.client.tracer, s.stream.Name, &w.record)
 	}
-	w.began = time.Now()
+	w.began, w.before = time.Now(), s.progress.checkpoint(w.record.Partition)
 	w.record.Timestamp = w.began
 	// The caller's context stays out: cancelling it would fail other callers' records too.
 	s.client.kafka.Produce(context.Background(), &w.record, w.finish)
+	return w
+}
+
+// async is a write whose caller does not wait. One that is degraded makes it wait all the same, or
+// the limit would hold nothing back.
+func (w *write[K, V]) async(ctx context.Context) Pending {
+	if w.degraded {
+		_, _ = w.Wait(ctx) // the caller's own Wait gives the outcome
+	}
 	return w
 }
 
@@ -94,14 +106,16 @@ func (w *write[K, V]) admit(ctx context.Context, holder bool) error {
 	switch {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
-	case s.outdated.Load():
-		return ErrStreamChanged
 	case w.through && s.client.config.Postgres == nil:
 		return ErrNoPostgres
 	}
-	for limited, degraded := false, false; ; {
+	var stuck <-chan time.Time
+	for limited := false; ; {
+		if s.outdated.Load() {
+			return ErrStreamChanged
+		}
 		fits := s.fits
-		if degraded {
+		if w.degraded {
 			fits = nil
 		}
 		wait, full, err := s.gate.enter(&w.ticket, holder, fits)
@@ -117,13 +131,20 @@ func (w *write[K, V]) admit(ctx context.Context, holder bool) error {
 			case Fail:
 				return s.backpressure()
 			case Degrade:
-				degraded, w.through = true, true
+				w.degraded, w.through = true, true
 				continue
 			case Block:
 			}
 		}
+		if full { // the policy is to wait for as long as the caller does
+			stuck = nil
+		} else if stuck == nil {
+			stuck = time.After(s.client.config.WriteTimeout)
+		}
 		select {
 		case <-wait:
+		case <-stuck:
+			return fmt.Errorf("earlier writes are still waiting for the journal: %w", context.DeadlineExceeded)
 		case <-ctx.Done():
 			if full {
 				return fmt.Errorf("%w: %w", s.backpressure(), context.Cause(ctx))
@@ -139,7 +160,9 @@ func (w *write[K, V]) finish(r *kgo.Record, err error) {
 	switch {
 	case err == nil && r.Offset >= 0:
 		s.client.noteProducer(r.ProducerID)
-		s.progress.sawEnd(r.Partition, r.Offset+1)
+		if s.progress.sawEnd(r.Partition, r.Offset+1); r.Offset < w.before.Offset {
+			s.progress.sawReuse(w.before)
+		}
 		if s.cache != nil {
 			s.cache.Wrote(r.Partition, r.Key, cachelayer.Change{Value: r.Value, Offset: r.Offset, UnixMilli: r.Timestamp.UnixMilli()})
 		}

@@ -22,22 +22,26 @@ type progress struct {
 	polled wake.All
 	always <-chan struct{} // closed
 
-	mu          sync.Mutex
-	checkpoints []books.Checkpoint // as last polled; replaced, never changed
-	halted      string             // why the stream is paused or stopped
-	stopped     bool
-	wanted      map[int32]int64 // offsets that callers wait for
-	urgedAt     time.Time
-	grewAt      time.Time // when wanted last grew
-	flushed     []int64   // Flush has reported the rejections below these offsets
+	checkpoints atomic.Pointer[[]books.Checkpoint] // as last polled; replaced under mu
+
+	mu       sync.Mutex
+	polledAt time.Time       // when that poll began
+	reused   map[int32]int64 // the generation under which a partition gave out an offset below its checkpoint
+	paused   string          // why, if the stream is
+	unfit    error           // why a checkpoint proves nothing, as when offsets may have been used twice
+	wanted   map[int32]int64 // offsets that callers wait for
+	urgedAt  time.Time
+	grewAt   time.Time // when wanted last grew
+	flushed  []int64   // Flush has reported the rejections below these offsets
 }
 
 func newProgress(s *books.Stream) *progress {
 	always := make(chan struct{})
 	close(always)
-	p := &progress{ends: make([]atomic.Int64, len(s.Checkpoints)), due: wake.NewOne(), always: always, checkpoints: s.Checkpoints, wanted: map[int32]int64{}}
+	p := &progress{ends: make([]atomic.Int64, len(s.Checkpoints)), due: wake.NewOne(), always: always, wanted: map[int32]int64{}, reused: map[int32]int64{}}
+	p.checkpoints.Store(new(s.Checkpoints))
 	p.flushed = offsetsOf(s.Checkpoints)
-	p.setState(s)
+	p.setState(s, false)
 	return p
 }
 
@@ -49,14 +53,14 @@ func offsetsOf(checkpoints []books.Checkpoint) []int64 {
 	return offsets
 }
 
-func (p *progress) setState(s *books.Stream) {
+func (p *progress) setState(s *books.Stream, outdated bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.halted, p.stopped = "", s.Stopped != ""
-	if p.stopped {
-		p.halted = "the stream is stopped: " + s.Stopped
-	} else if s.Paused != "" {
-		p.halted = "the stream is paused: " + s.Paused
+	switch p.paused, p.unfit = s.Paused, nil; {
+	case outdated:
+		p.unfit = ErrStreamChanged
+	case s.Stopped != "":
+		p.unfit = errors.New("the stream is stopped: " + s.Stopped)
 	}
 }
 
@@ -68,17 +72,20 @@ func (p *progress) sawEnd(partition int32, end int64) {
 	}
 }
 
-func (p *progress) snapshot() []books.Checkpoint {
+func (p *progress) snapshot() []books.Checkpoint { return *p.checkpoints.Load() }
+
+func (p *progress) checkpoint(partition int32) *books.Checkpoint { return &p.snapshot()[partition] }
+
+func (p *progress) sawReuse(c *books.Checkpoint) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.checkpoints
+	p.reused[c.Partition] = c.Generation
 }
 
-func (p *progress) checkpoint(partition int32) books.Checkpoint { return p.snapshot()[partition] }
-
-func (p *progress) publish(checkpoints []books.Checkpoint) {
+func (p *progress) publish(checkpoints []books.Checkpoint, began time.Time) {
 	p.mu.Lock()
-	p.checkpoints = checkpoints
+	p.checkpoints.Store(&checkpoints)
+	p.polledAt = began
 	p.mu.Unlock()
 	p.polled.Fire()
 }
@@ -86,7 +93,7 @@ func (p *progress) publish(checkpoints []books.Checkpoint) {
 // urge asks for a partition's checkpoint to reach an offset, and reports whether it is short of
 // it. The caller holds mu.
 func (p *progress) urge(partition int32, offset int64) bool {
-	if p.checkpoints[partition].Offset >= offset {
+	if p.checkpoint(partition).Offset >= offset {
 		return false
 	}
 	if p.urgedAt = time.Now(); offset > p.wanted[partition] {
@@ -114,7 +121,7 @@ func (p *progress) outstanding() (map[int32]int64, time.Time) {
 	defer p.mu.Unlock()
 	open := map[int32]int64{}
 	for partition, offset := range p.wanted {
-		if p.checkpoints[partition].Offset >= offset || time.Since(p.urgedAt) > urgeLasts {
+		if p.checkpoint(partition).Offset >= offset || time.Since(p.urgedAt) > urgeLasts {
 			delete(p.wanted, partition)
 		} else {
 			open[partition] = offset
@@ -123,9 +130,10 @@ func (p *progress) outstanding() (map[int32]int64, time.Time) {
 	return open, p.grewAt
 }
 
-// await waits until the checkpoints have reached the given offsets, and returns them. By then the
-// cache has unpinned what they passed.
-func (p *progress) await(ctx context.Context, stopped <-chan struct{}, offsets map[int32]int64) ([]books.Checkpoint, error) {
+// await waits until the checkpoints have reached the given offsets in a poll that began after since,
+// and returns them: an older one may be from before a restore. By then the cache has unpinned what
+// they passed.
+func (p *progress) await(ctx context.Context, offsets map[int32]int64, since time.Time) ([]books.Checkpoint, error) {
 	for {
 		polled := p.polled.C()
 		p.mu.Lock()
@@ -133,10 +141,19 @@ func (p *progress) await(ctx context.Context, stopped <-chan struct{}, offsets m
 		for partition, offset := range offsets {
 			short = p.urge(partition, offset) || short
 		}
-		checkpoints, halted, unfit := p.checkpoints, p.halted, p.stopped
+		checkpoints, paused, unfit := p.snapshot(), p.paused, p.unfit
+		if !short && p.polledAt.Before(since) {
+			short = true
+			p.due.Fire()
+		}
+		for partition := range offsets {
+			if generation, found := p.reused[partition]; found && generation == checkpoints[partition].Generation && unfit == nil {
+				unfit = errors.New("the journal has been truncated below its checkpoint; see `writebehind check`")
+			}
+		}
 		p.mu.Unlock()
-		if unfit { // offsets may have been used twice, so a checkpoint proves nothing
-			return nil, errors.New(halted)
+		if unfit != nil {
+			return nil, unfit
 		}
 		if !short {
 			return checkpoints, nil
@@ -144,11 +161,9 @@ func (p *progress) await(ctx context.Context, stopped <-chan struct{}, offsets m
 		select {
 		case <-polled:
 		case <-time.After(urgeEvery):
-		case <-stopped:
-			return nil, ErrClosed
 		case <-ctx.Done():
-			if halted != "" {
-				return nil, fmt.Errorf("%s: %w", halted, context.Cause(ctx))
+			if paused != "" {
+				return nil, fmt.Errorf("the stream is paused (%s): %w", paused, context.Cause(ctx))
 			}
 			return nil, context.Cause(ctx)
 		}

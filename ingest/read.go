@@ -40,7 +40,7 @@ func (s *Store[K, V]) get(ctx context.Context, key K, options []ReadOption) (val
 		}
 	}
 	if value, found, err = s.cache.Get(ctx, partition, text, key); err != nil {
-		return s.settle(ctx, cachelayer.Key[K]{Partition: partition, Text: string(text), Name: key}, err)
+		return value, false, s.readError(err)
 	}
 	return value, found, nil
 }
@@ -72,15 +72,7 @@ func (s *Store[K, V]) getMany(ctx context.Context, keys []K, options []ReadOptio
 		return nil, err
 	}
 	values := make(map[K]V, len(keys))
-	return values, s.cache.GetMany(ctx, named, func(i int, value V, found bool, err error) error {
-		if err != nil {
-			value, found, err = s.settle(ctx, named[i], err)
-		}
-		if found {
-			values[keys[i]] = value
-		}
-		return err
-	})
+	return values, s.cache.GetMany(ctx, named, func(i int, value V) { values[keys[i]] = value })
 }
 
 func (s *Store[K, V]) readable() error {
@@ -102,6 +94,8 @@ func (s *Store[K, V]) readError(err error) error {
 
 // catchUp waits until the follower has what the options ask for, in the given partitions.
 func (s *Store[K, V]) catchUp(ctx context.Context, options []ReadOption, partitions map[int32]bool) error {
+	ctx, cancel := s.whileOpen(ctx)
+	defer cancel()
 	for _, option := range options {
 		if r := option.after; r != (Receipt{}) {
 			if err := s.checkReceipt(r); err != nil {
@@ -116,37 +110,18 @@ func (s *Store[K, V]) catchUp(ctx context.Context, options []ReadOption, partiti
 		if !option.strong {
 			continue
 		}
-		ends, err := s.ends.get(ctx, s.stopped)
-		if err != nil && !errors.Is(err, ErrClosed) {
-			err = fmt.Errorf("%w: the journal's end is not known: %w", ErrBehind, err)
-		}
+		look := s.ends.ask()
 		for partition := range partitions {
-			if err == nil {
-				err = s.cache.Await(ctx, partition, ends[partition])
+			end, err := look.of(ctx, partition)
+			if err != nil {
+				return fmt.Errorf("%w: the journal's end is not known: %w", ErrBehind, err)
 			}
-		}
-		if err != nil {
-			return err
+			if err := s.cache.Await(ctx, partition, end); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
-}
-
-// settle handles a read that failed with err. A pending write that gives no V may be one that the
-// sink rejects, or one that only Postgres can read; either way the row will tell.
-func (s *Store[K, V]) settle(ctx context.Context, key cachelayer.Key[K], err error) (value V, found bool, _ error) {
-	ctx, cancel := context.WithTimeout(ctx, s.options.ReadTimeout)
-	defer cancel()
-	for {
-		unsettled, is := errors.AsType[*cachelayer.UnsettledError](err)
-		if !is {
-			return value, found, s.readError(err)
-		}
-		if _, cause := s.progress.await(ctx, s.stopped, map[int32]int64{key.Partition: unsettled.Offset + 1}); cause != nil {
-			return value, false, fmt.Errorf("%w: %w; the sink has not flushed it yet: %w", ErrBehind, err, cause)
-		}
-		value, found, err = s.cache.Get(ctx, key.Partition, []byte(key.Text), key.Name)
-	}
 }
 
 // Invalidate makes this store read the keys' rows again, after a change made outside the journal.

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -23,8 +24,9 @@ import (
 //
 // K is a string, an integer, a bool, a byte array or an encoding.TextMarshaler such as a UUID or a
 // time. For a key of several columns it is a struct of those, or a string that holds the JSON
-// array. V is anything that encoding/json writes as an object. In a merge stream V is both the
-// change that Put takes and the row that Get returns, so tag its fields omitzero or omitempty.
+// array. V is anything that encoding/json writes as an object; a number in an interface is read
+// as a json.Number. In a merge stream V is both the change that Put takes and the row that Get
+// returns, so tag its fields omitzero or omitempty.
 type Store[K comparable, V any] struct {
 	client  *Client
 	stream  *books.Stream // as opened
@@ -42,17 +44,19 @@ type Store[K comparable, V any] struct {
 	ackSeconds     prometheus.Observer // nil when off
 
 	// These are nil in a write-only store.
-	cache    *cachelayer.Cache[K, V]
-	view     atomic.Pointer[table.View]
-	reader   *journal.Reader
-	restarts []wake.One // by partition
+	cache         *cachelayer.Cache[K, V]
+	view          atomic.Pointer[table.View]
+	viewCheckedAt atomic.Pointer[time.Time]
+	reader        *journal.Reader
+	restarts      []wake.One // by partition
 
 	advancing                  sync.Mutex // orders the cache's Advance and Reset with the published checkpoints
 	followTrouble, viewTrouble *retry.Log
 
 	outdated atomic.Bool // see ErrStreamChanged
 	stop     context.CancelFunc
-	stopped  <-chan struct{}
+	life     context.Context
+	notified chan struct{} // closed when the last callback has returned
 	running  sync.WaitGroup
 	closing  sync.Once
 }
@@ -78,7 +82,7 @@ func OpenWith[K comparable, V any](ctx context.Context, client *Client, stream t
 	s := &Store[K, V]{
 		client: client, stream: stored, options: options, logger: client.config.Logger.With("stream", stream.Name),
 		values: gotype.NewValues[V](), maxRecordBytes: topic.MaxRecordBytes(), gate: newGate(),
-		progress: newProgress(stored), ends: newEndsLookup(), stop: stop, stopped: life.Done(),
+		progress: newProgress(stored), ends: newEndsLookup(), stop: stop, life: life, notified: make(chan struct{}),
 	}
 	s.followTrouble = retry.NewLog(s.logger, "cannot follow the journal")
 	s.viewTrouble = retry.NewLog(s.logger, "cannot read the changed table")
@@ -91,7 +95,10 @@ func OpenWith[K comparable, V any](ctx context.Context, client *Client, stream t
 	}
 	if err == nil {
 		s.start(life)
-		err = client.add(stream.Name, s, topic)
+		if err = client.add(stream.Name, s, topic); err != nil {
+			s.release()
+			<-s.notified
+		}
 	}
 	if err != nil {
 		s.release()
@@ -106,8 +113,21 @@ func (s *Store[K, V]) start(ctx context.Context) {
 	}
 	s.running.Go(func() { s.poll(ctx) })
 	s.running.Go(func() { s.watchBacklog(ctx) })
-	s.running.Go(func() { s.notify(ctx) })
 	s.running.Go(func() { s.ends.serve(ctx, s.readEnds) })
+	go func() {
+		defer close(s.notified)
+		s.notify(ctx)
+	}()
+}
+
+// whileOpen returns a context that also ends when the store is closed, with the cause ErrClosed.
+func (s *Store[K, V]) whileOpen(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	unlink := context.AfterFunc(s.life, func() { cancel(ErrClosed) })
+	return ctx, func() {
+		unlink()
+		cancel(nil)
+	}
 }
 
 // Close refuses new calls and waits for the journal to acknowledge the writes in flight. It needs
@@ -117,6 +137,10 @@ func (s *Store[K, V]) Close(ctx context.Context) error {
 	err := s.gate.drain(ctx)
 	s.release()
 	s.client.remove(s.stream.Name, s)
+	select {
+	case <-s.notified:
+	case <-ctx.Done(): // a callback is the application's own code, and may take any time
+	}
 	if err != nil {
 		return streamError(s.stream.Name, fmt.Errorf("closed with writes in flight: %w: %w", ErrOutcomeUnknown, err))
 	}

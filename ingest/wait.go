@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/writebehind/writebehind/internal/books"
 	"github.com/writebehind/writebehind/internal/plain"
@@ -34,14 +35,16 @@ func (s *Store[K, V]) wait(ctx context.Context, r Receipt) ([]*RejectedError, er
 	if s.client.config.Postgres == nil {
 		return nil, ErrNoPostgres
 	}
+	ctx, cancel := s.whileOpen(ctx)
+	defer cancel()
 	if r.Offset >= s.progress.ends[r.Partition].Load() {
-		if ends, err := s.ends.get(ctx, s.stopped); err != nil {
+		if end, err := s.ends.ask().of(ctx, r.Partition); err != nil {
 			return nil, err
-		} else if r.Offset >= ends[r.Partition] {
+		} else if r.Offset >= end {
 			return nil, fmt.Errorf("%w receipt %v: it lies past the journal's end", ErrInvalid, r)
 		}
 	}
-	checkpoints, err := s.progress.await(ctx, s.stopped, map[int32]int64{r.Partition: r.Offset + 1})
+	checkpoints, err := s.progress.await(ctx, map[int32]int64{r.Partition: r.Offset + 1}, time.Now())
 	if err != nil || checkpoints[r.Partition].LastReject < r.Offset {
 		return nil, err
 	}
@@ -70,21 +73,21 @@ func (s *Store[K, V]) Flush(ctx context.Context) error {
 
 func (s *Store[K, V]) flush(ctx context.Context) (rejected []error, err error) {
 	const most = 10
+	ctx, cancel := s.whileOpen(ctx)
+	defer cancel()
 	s.progress.mu.Lock()
 	from := slices.Clone(s.progress.flushed)
 	s.progress.mu.Unlock()
 	if err := s.gate.drain(ctx); err != nil {
 		return nil, err
 	}
-	ends, err := s.ends.get(ctx, s.stopped)
-	if err != nil {
-		return nil, err
+	look, ends := s.ends.ask(), map[int32]int64{}
+	for partition := range int32(len(from)) {
+		if ends[partition], err = look.of(ctx, partition); err != nil {
+			return nil, err
+		}
 	}
-	wanted := map[int32]int64{}
-	for partition, end := range ends {
-		wanted[int32(partition)] = end
-	}
-	checkpoints, err := s.progress.await(ctx, s.stopped, wanted)
+	checkpoints, err := s.progress.await(ctx, ends, time.Now())
 	if err != nil {
 		return nil, err
 	}
@@ -93,7 +96,7 @@ func (s *Store[K, V]) flush(ctx context.Context) (rejected []error, err error) {
 		if c.LastReject < from[p] || len(rejected) == most || len(producers) == 0 {
 			continue
 		}
-		found, err := s.rejections(ctx, c.Partition, from[p], ends[p], most-len(rejected), producers)
+		found, err := s.rejections(ctx, c.Partition, from[p], ends[c.Partition], most-len(rejected), producers)
 		if err != nil {
 			return nil, err
 		}

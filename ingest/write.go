@@ -24,24 +24,24 @@ type Pending interface {
 // this store's reads see it. An error wraps [ErrNotWritten] or [ErrOutcomeUnknown]; that of a
 // write-through may also be a [RejectedError] or wrap [ErrNotFlushed].
 func (s *Store[K, V]) Put(ctx context.Context, key K, value V, options ...WriteOption) (Receipt, error) {
-	return s.PutAsync(ctx, key, value, options...).Wait(ctx)
+	return s.submit(ctx, key, &value, false, options).Wait(ctx)
 }
 
 // PutAsync starts a Put and returns without waiting for the journal. It blocks only for
 // backpressure, and ctx bounds only that. One goroutine's writes to a key keep their order.
 // Reads see the write once it is acknowledged; only [Pending.Wait] tells if it failed.
 func (s *Store[K, V]) PutAsync(ctx context.Context, key K, value V, options ...WriteOption) Pending {
-	return s.submit(ctx, key, &value, false, options)
+	return s.submit(ctx, key, &value, false, options).async(ctx)
 }
 
 // Delete removes a key's row, with the same guarantees as Put.
 func (s *Store[K, V]) Delete(ctx context.Context, key K, options ...WriteOption) (Receipt, error) {
-	return s.DeleteAsync(ctx, key, options...).Wait(ctx)
+	return s.submit(ctx, key, nil, false, options).Wait(ctx)
 }
 
 // DeleteAsync is to Delete as PutAsync is to Put.
 func (s *Store[K, V]) DeleteAsync(ctx context.Context, key K, options ...WriteOption) Pending {
-	return s.submit(ctx, key, nil, false, options)
+	return s.submit(ctx, key, nil, false, options).async(ctx)
 }
 
 // PutMany writes entries in order, pipelined, and waits for all of them. It is not atomic: an entry
@@ -101,8 +101,12 @@ func (s *Store[K, V]) update(ctx context.Context, key K, change func(V, bool) (V
 		return nil, err
 	}
 	hash := s.gate.hash(text)
-	if err := s.gate.hold(ctx, hash); err != nil {
-		return nil, err
+	open, cancel := s.whileOpen(ctx)
+	defer cancel()
+	limited, cancel := context.WithTimeout(open, s.client.config.WriteTimeout)
+	defer cancel()
+	if err := s.gate.hold(limited, hash); err != nil {
+		return nil, fmt.Errorf("earlier writes to the key have not ended: %w", err)
 	}
 	defer s.gate.unhold(hash)
 	value, found, err := s.get(ctx, key, nil)

@@ -24,6 +24,7 @@ type Values[V any] struct {
 	fields   map[string]target // by lower-case JSON name
 	other    reflect.Type      // of a map's elements
 	custom   bool              // V writes its own JSON
+	untyped  bool              // V holds an interface somewhere
 	encoders sync.Pool
 }
 
@@ -42,7 +43,7 @@ type encoder[V any] struct {
 // NewValues inspects V.
 func NewValues[V any]() *Values[V] {
 	t := reflect.TypeFor[V]()
-	v := &Values[V]{Flat: isFlat(t), fields: map[string]target{}}
+	v := &Values[V]{Flat: isFlat(t), untyped: holdsInterface(t, map[reflect.Type]bool{}), fields: map[string]target{}}
 	v.encoders.New = func() any {
 		e := new(encoder[V])
 		e.json = json.NewEncoder(&e.buffer)
@@ -127,17 +128,50 @@ func takesString(t reflect.Type) bool {
 // without a time, so a field that does not fit its Go type as it stands is respelled for it.
 func (v *Values[V]) Decode(text []byte) (V, error) {
 	var value, second V
-	if json.Unmarshal(text, &value) == nil {
+	err := v.unmarshal(text, &value)
+	if err == nil {
 		return value, nil
 	}
 	fitted := []byte{'{'}
-	for s := jsonscan.Object(text); s.Next(); {
+	s := jsonscan.Object(text)
+	for s.Next() {
 		fitted = jsonscan.AppendField(fitted, s.Name, v.targetOf(string(s.Name)).fit(s.Value))
 	}
-	if err := json.Unmarshal(append(fitted, '}'), &second); err != nil {
+	if s.Err() == nil {
+		err = v.unmarshal(append(fitted, '}'), &second)
+	}
+	if err != nil {
 		return *new(V), fmt.Errorf("the value does not fit %v: %w", reflect.TypeFor[V](), err)
 	}
 	return second, nil
+}
+
+// unmarshal gives an interface a json.Number, since a float64 would change a large integer.
+func (v *Values[V]) unmarshal(text []byte, into *V) error {
+	if !v.untyped {
+		return json.Unmarshal(text, into)
+	}
+	decoder := json.NewDecoder(bytes.NewReader(text))
+	decoder.UseNumber()
+	return decoder.Decode(into)
+}
+
+func holdsInterface(t reflect.Type, seen map[reflect.Type]bool) bool {
+	if seen[t] {
+		return false
+	}
+	seen[t] = true
+	switch t.Kind() {
+	case reflect.Pointer, reflect.Slice, reflect.Array, reflect.Map:
+		return holdsInterface(t.Elem(), seen)
+	case reflect.Struct:
+		for f := range t.Fields() {
+			if holdsInterface(f.Type, seen) {
+				return true
+			}
+		}
+	}
+	return t.Kind() == reflect.Interface
 }
 
 func (t target) fit(value []byte) []byte {

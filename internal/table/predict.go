@@ -11,16 +11,29 @@ import (
 // ErrUnpredictable reports a change whose effect only Postgres can work out.
 var ErrUnpredictable = errors.New("only Postgres can apply a pending change")
 
+// ErrDoubtful reports a record that the view's idea of the table rejects.
+var ErrDoubtful = errors.New("a pending change does not suit the table as it was last seen")
+
 // Predict returns the value that a row of a merge or versioned stream will have once the sink
 // has applied records to it. Each record is a value and a timestamp in milliseconds. A nil row
-// or result is no row, and a nil value a delete. Records that the sink is sure to reject are skipped.
-func (v *View) Predict(key, row []byte, records iter.Seq2[[]byte, int64]) ([]byte, error) {
+// or result is no row, and a nil value a delete. A record that the view rejects is skipped if the view
+// is fresh, and otherwise gives [ErrDoubtful], since the table may have changed to suit it.
+func (v *View) Predict(key, row []byte, records iter.Seq2[[]byte, int64], fresh bool) ([]byte, error) {
+	row, skipped, err := v.predict(key, row, records)
+	if skipped && !fresh {
+		return nil, ErrDoubtful
+	}
+	return row, err
+}
+
+func (v *View) predict(key, row []byte, records iter.Seq2[[]byte, int64]) (_ []byte, skipped bool, _ error) {
 	k, err := v.ReadKey(key)
 	if err != nil {
-		return nil, nil //nolint:nilerr // the table cannot hold this key, so all its records are rejected
+		return nil, true, nil //nolint:nilerr // the table cannot hold this key, so all its records are rejected
 	}
 	if v.IsVersioned() {
-		return v.predictVersioned(&k, row, records), nil
+		row, skipped = v.predictVersioned(&k, row, records)
+		return row, skipped, nil
 	}
 	var cells []Cell // nil while row is up to date
 	var others []byte
@@ -31,6 +44,7 @@ func (v *View) Predict(key, row []byte, records iter.Seq2[[]byte, int64]) ([]byt
 			row, cells = nil, nil
 			continue
 		case v.Parse(&k, value, change) != nil || v.breaksNotNull(change):
+			skipped = true
 			continue
 		case cells == nil && row == nil:
 			cells, others = v.readRow(v.blank)
@@ -39,11 +53,11 @@ func (v *View) Predict(key, row []byte, records iter.Seq2[[]byte, int64]) ([]byt
 			cells, others = v.readRow(row)
 		}
 		if !v.Fold(cells, change, nil) {
-			return nil, ErrUnpredictable
+			return nil, skipped, ErrUnpredictable
 		}
 	}
 	if cells == nil {
-		return row, nil
+		return row, skipped, nil
 	}
 	out := others
 	for _, i := range v.columns {
@@ -51,7 +65,7 @@ func (v *View) Predict(key, row []byte, records iter.Seq2[[]byte, int64]) ([]byt
 			out = jsonscan.AppendField(out, []byte(v.fields[i].Name), v.fields[i].toJSON(cell))
 		}
 	}
-	return append(out, '}'), nil
+	return append(out, '}'), skipped, nil
 }
 
 func (v *View) breaksNotNull(change []Cell) bool {
@@ -80,7 +94,7 @@ func (v *View) readRow(row []byte) (cells []Cell, others []byte) {
 	return cells, others
 }
 
-func (v *View) predictVersioned(k *Key, row []byte, records iter.Seq2[[]byte, int64]) []byte {
+func (v *View) predictVersioned(k *Key, row []byte, records iter.Seq2[[]byte, int64]) (_ []byte, skipped bool) {
 	f := &v.fields[v.version]
 	cells, _ := v.readRow(row)
 	current, _ := f.versionOf(&cells[v.version])
@@ -91,6 +105,7 @@ func (v *View) predictVersioned(k *Key, row []byte, records iter.Seq2[[]byte, in
 			continue
 		}
 		if v.Parse(k, value, cells) != nil || v.breaksNotNull(cells) && v.VersionRule == topics.NewerWins {
+			skipped = true
 			continue
 		}
 		next, conflict, err := v.Judge(current, cells, unixMilli)
@@ -101,7 +116,7 @@ func (v *View) predictVersioned(k *Key, row []byte, records iter.Seq2[[]byte, in
 		}
 	}
 	if raised == nil {
-		return row
+		return row, skipped
 	}
 	out := []byte{'{'}
 	for s := jsonscan.Object(row); s.Next(); {
@@ -109,5 +124,5 @@ func (v *View) predictVersioned(k *Key, row []byte, records iter.Seq2[[]byte, in
 			out = jsonscan.AppendField(out, s.Name, s.Value)
 		}
 	}
-	return append(jsonscan.AppendField(out, []byte(f.Name), raised), '}')
+	return append(jsonscan.AppendField(out, []byte(f.Name), raised), '}'), skipped
 }
