@@ -80,6 +80,16 @@ func prepareRig(t *testing.T, url, table string, stream topics.Stream) *rig {
 	return r
 }
 
+// sibling initialises another stream in the same database.
+func (r *rig) sibling(stream topics.Stream) *rig {
+	r.t.Helper()
+	other := *r
+	other.stream = stream
+	other.stream.Name, other.stream.Partitions = testenv.Name(r.t), 2
+	require.NoError(r.t, sinkworker.Init(r.ctx, other.sinkConfig()))
+	return &other
+}
+
 type logs struct {
 	mu   sync.Mutex
 	text strings.Builder
@@ -153,6 +163,11 @@ func (r *rig) stored() *books.Stream {
 // produce writes "key|value" lines to their keys' partitions; "key|" is a tombstone.
 func (r *rig) produce(lines ...string) {
 	r.t.Helper()
+	r.produceRaw(r.recordsOf(lines)...)
+}
+
+func (r *rig) recordsOf(lines []string) []*kgo.Record {
+	r.t.Helper()
 	format := r.stored().KeyFormat
 	records := make([]*kgo.Record, len(lines))
 	for i, line := range lines {
@@ -162,7 +177,7 @@ func (r *rig) produce(lines ...string) {
 			records[i].Value = []byte(value)
 		}
 	}
-	r.produceRaw(records...)
+	return records
 }
 
 func (r *rig) produceRaw(records ...*kgo.Record) {
