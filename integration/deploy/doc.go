@@ -1,0 +1,2 @@
+// Package deploy tests the files under deploy/, and the pages on monitoring, against a real run.
+package deploy
