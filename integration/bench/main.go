@@ -1,0 +1,136 @@
+// Command bench measures writebehind beside its limits and its peers, in one run, on a Kafka and a
+// Postgres of its own. docs/performance.md describes the method.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+)
+
+type options struct {
+	only     string
+	runs     int
+	scale    float64
+	profile  string
+	docs     string
+	debezium tuning
+}
+
+func main() {
+	var err error
+	if len(os.Args) == 3 && os.Args[1] == sinkCommand {
+		err = runSink(os.Args[2])
+	} else {
+		err = runBench(parseOptions())
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func parseOptions() options {
+	var o options
+	flag.StringVar(&o.only, "only", "", "the measures to run, by name or prefix, comma-separated: "+names(catalog()))
+	flag.IntVar(&o.runs, "runs", 3, "timed runs of each contender")
+	flag.Float64Var(&o.scale, "scale", 1, "multiplies the size of every workload")
+	flag.StringVar(&o.profile, "profile", "", "a directory for CPU profiles of the sinks and the writer")
+	flag.StringVar(&o.docs, "docs", "", "the directory whose "+pageFile+" and "+chartFile+" get the results")
+	flag.IntVar(&o.debezium.tasks, "debezium-tasks", 2, "Debezium's tasks.max")
+	flag.IntVar(&o.debezium.batch, "debezium-batch", 10_000, "Debezium's batch.size and max.poll.records")
+	flag.IntVar(&o.debezium.heapMiB, "debezium-heap", 384, "Kafka Connect's heap in MiB")
+	flag.Parse()
+	return o
+}
+
+func catalog() []measure {
+	return slices.Concat(drainMeasures(), putMeasures(), []measure{callersMeasure(), getMeasure(), freshnessMeasure()},
+		growthMeasures(), []measure{tuningMeasure()})
+}
+
+func names(measures []measure) string {
+	all := make([]string, len(measures))
+	for i, m := range measures {
+		all[i] = m.name
+	}
+	return strings.Join(all, ", ")
+}
+
+// choose returns the measures that only names. "drain" stands for every "drain-…".
+func choose(all []measure, only string) ([]measure, error) {
+	if only == "" {
+		return slices.DeleteFunc(all, func(m measure) bool { return m.onRequest }), nil
+	}
+	var chosen []measure
+	for name := range strings.SplitSeq(only, ",") {
+		before := len(chosen)
+		for _, m := range all {
+			if m.name == name || strings.HasPrefix(m.name, name+"-") {
+				chosen = append(chosen, m)
+			}
+		}
+		if len(chosen) == before {
+			return nil, fmt.Errorf("there is no measure %q; choose from %s", name, names(all))
+		}
+	}
+	return chosen, nil
+}
+
+func runBench(o options) (err error) {
+	if o.runs < 1 || !(o.scale > 0) || flag.NArg() > 0 {
+		return errors.New("-runs and -scale must be positive, and nothing may follow the flags")
+	}
+	measures, err := choose(catalog(), o.only)
+	if err != nil {
+		return err
+	}
+	if o.docs != "" { // a broken page must not cost a whole run
+		if _, err := fillPage(o.docs, "", nil); err != nil {
+			return err
+		}
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	l := &lab{options: o}
+	defer func() { err = errors.Join(err, l.unwind()) }()
+	if err := l.start(ctx); err != nil {
+		return err
+	}
+	machine, err := l.describe(ctx)
+	if err != nil {
+		return err
+	}
+	fmt.Println(machine)
+
+	var results []result
+	var failures error
+	for _, m := range measures {
+		began := time.Now()
+		r, err := l.take(ctx, m)
+		if ctx.Err() != nil {
+			return ctx.Err()
+		} else if err != nil {
+			progress("%s FAILED: %v", m.name, err)
+			failures = errors.Join(failures, fmt.Errorf("%s failed", m.name))
+			continue
+		}
+		progress("%s took %s", m.name, time.Since(began).Round(time.Second))
+		results = append(results, r)
+		fmt.Print("\n", r.figures())
+	}
+	fmt.Print("\n### Marks\n\n", marksTable(results))
+	if failures != nil || o.docs == "" {
+		return failures
+	}
+	return writeDocs(o.docs, machine, results)
+}
+
+func progress(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
