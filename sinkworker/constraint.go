@@ -100,7 +100,7 @@ func (f *flush) parentWasBehind(ctx context.Context, e *pgconn.PgError) (bool, e
 		if p.ends[name] == nil {
 			ends, err := journal.Ends(ctx, f.worker.admin, stored.Topic, len(stored.Checkpoints))
 			if err != nil {
-				return true, nil //nolint:nilerr // a parent that cannot be seen counts as behind, until ParentWait is over
+				return true, nil // a parent that cannot be seen counts as behind, until ParentWait is over
 			}
 			p.ends[name] = ends
 		}

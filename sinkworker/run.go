@@ -51,7 +51,9 @@ func (p *partition) runSession(ctx context.Context, current *session) error {
 		}
 		full := r.window != nil && r.window.fill(r.mapping, r.id, r.limits)
 		end, readable := r.cursor.State()
-		if r.finishing.Err() != nil {
+		if finishing := r.finishing.Err() != nil; finishing && r.openedAt.IsZero() {
+			return nil
+		} else if finishing {
 			return r.flushWindow(ctx, end)
 		}
 
@@ -210,9 +212,6 @@ func (r *run) read() (room <-chan struct{}, err error) {
 
 // flushWindow commits the window, or without one just the checkpoint.
 func (r *run) flushWindow(ctx context.Context, end journal.End) error {
-	if r.openedAt.IsZero() && r.finishing.Err() != nil {
-		return nil
-	}
 	if r.window == nil {
 		r.window = r.worker.windows.Get().(*window)
 	}

@@ -20,8 +20,9 @@ import (
 // unless it wraps [ErrReject].
 type Writer func(ctx context.Context, tx pgx.Tx, batch []Change) error
 
-// ErrReject, wrapped in a [Writer]'s error, says that some change in the batch is bad. The sink
-// calls again with smaller batches to find it, and the error's text becomes its dead letter's reason.
+// ErrReject is for a [Writer]'s error to wrap. It says that some change in the batch is bad.
+// The sink calls again with smaller batches to find it, and the error's text
+// becomes its dead letter's reason.
 var ErrReject = errors.New("rejected")
 
 // Change is what a window leaves of one key's records.

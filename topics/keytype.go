@@ -128,9 +128,10 @@ func canonicalBytes(text []byte) []byte {
 
 func (t KeyType) canonicalTime(text []byte) []byte {
 	kind, layout := pgtime.Instant, time.RFC3339Nano
-	if t == KeyDate {
+	switch t {
+	case KeyDate:
 		kind, layout = pgtime.Date, time.DateOnly
-	} else if t == KeyTimestamp {
+	case KeyTimestamp:
 		kind, layout = pgtime.WallClock, "2006-01-02T15:04:05.999999"
 	}
 	micros, ok := pgtime.Parse(text, kind)

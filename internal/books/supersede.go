@@ -30,13 +30,14 @@ func joinApplied(s *pg.Statement, stream string, partition int32, applied []Appl
 }
 
 // Supersede closes the open dead letters of a state stream that applied records have made
-// obsolete. It takes one record a key: the last.
+// obsolete. It takes one record a key: the last. Letters that a redrive is journalling again are
+// left to it, or the first of a key to be resent would supersede the rest.
 func Supersede(stream string, partition int32, applied []Applied) pg.Statement {
 	var s pg.Statement
 	from, where := joinApplied(&s, stream, partition, applied)
 	s.SQL = `update writebehind.dead_letters d
 		set state = case when d."offset" = a.o then 'redriven' else 'superseded' end, closed_at = now(), redrive = false
-		from ` + from + ` where ` + where + ` and d."offset" <= a.o`
+		from ` + from + ` where ` + where + ` and d."offset" <= a.o and d.resent_from is null`
 	return s
 }
 

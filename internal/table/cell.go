@@ -84,9 +84,10 @@ func (f *field) readText(text []byte, cell *Cell) error {
 		}
 	case f.kind.isTime():
 		kind := pgtime.Instant
-		if f.kind == kindDate {
+		switch f.kind {
+		case kindDate:
 			kind = pgtime.Date
-		} else if f.kind == kindTimestamp {
+		case kindTimestamp:
 			kind = pgtime.WallClock
 		}
 		if micros, ok := pgtime.Parse(text, kind); ok {

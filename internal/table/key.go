@@ -59,7 +59,7 @@ func (c *Column) keyType() topics.KeyType {
 func (m *Mapping) bindKey() error {
 	var faults []error
 	var idents []string
-	for part, name := range m.Definition.Key {
+	for part, name := range m.Key {
 		i, err := m.column("key", name)
 		if err != nil {
 			return err
@@ -77,7 +77,7 @@ func (m *Mapping) bindKey() error {
 				name, f.Type, m.KeyFormat.Types[part]))
 		}
 	}
-	sorted := slices.Sorted(slices.Values(m.Definition.Key))
+	sorted := slices.Sorted(slices.Values(m.Key))
 	if !slices.ContainsFunc(m.Indexes, func(ix Index) bool {
 		return ix.Plain && slices.Equal(slices.Sorted(slices.Values(ix.Columns)), sorted)
 	}) {

@@ -29,7 +29,7 @@ func (v *View) Predict(key, row []byte, records iter.Seq2[[]byte, int64], fresh 
 func (v *View) predict(key, row []byte, records iter.Seq2[[]byte, int64]) (_ []byte, skipped bool, _ error) {
 	k, err := v.ReadKey(key)
 	if err != nil {
-		return nil, true, nil //nolint:nilerr // the table cannot hold this key, so all its records are rejected
+		return nil, true, nil // the table cannot hold this key, so all its records are rejected
 	}
 	if v.IsVersioned() {
 		row, skipped = v.predictVersioned(&k, row, records)

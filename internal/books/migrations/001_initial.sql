@@ -42,7 +42,8 @@ create table writebehind.dead_letters (
     -- Merge streams: the columns that later changes have set, and whether the row was deleted.
     overtaken   text[] not null default '{}',
     deleted     boolean not null default false,
-    -- Misplaced records: where an interrupted redrive may already have put the new record.
+    -- Misplaced records: where an interrupted redrive may already have put the new record;
+    -- -1 once a redrive has been asked for.
     resent_from bigint,
     primary key (stream, partition, "offset")
 );
