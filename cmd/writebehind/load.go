@@ -30,7 +30,7 @@ journal. FILE is - for standard input. A row holds its key's fields.
 It stops at the first fault, names the line, and says how to go on from there.
 Loading a file twice is harmless, except that a merge stream adds twice.`,
 		Example: `  writebehind load scores scores.jsonl --wait
-  kcat -C -t scores -e -J | writebehind load scores_copy -
+  kcat -C -b localhost:9092 -t scores -e -J | writebehind load scores_copy -
   writebehind load pageviews views.jsonl --skip 5000`,
 		Args:              cobra.ExactArgs(2),
 		ValidArgsFunction: a.completeStream,

@@ -7,6 +7,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -28,7 +29,8 @@ func main() {
 			os.Exit(code)
 		case <-signals:
 			if ctx.Err() != nil {
-				os.Exit(a.report(errors.New("stopped at once by a second signal")))
+				fmt.Fprintln(os.Stderr, "writebehind: stopped at once by a second signal")
+				os.Exit(1)
 			}
 			interrupt(errInterrupted)
 		}

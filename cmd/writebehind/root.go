@@ -45,5 +45,8 @@ Settings come from ` + config.DefaultFile + `, then WRITEBEHIND_* variables, the
 	group("Operate:", operatorCommands(a)...)
 	root.AddCommand(versionCommand(a))
 	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		completion.Example = "  source <(writebehind completion bash)"
+	}
 	return root
 }

@@ -70,6 +70,7 @@ func (a *app) sink(ctx context.Context, untilDrained bool) error {
 		names = append(names, stream.Name)
 	}
 	a.logger().Info("sink started", "version", version(), "streams", names, "group", settings.Group, "listen", listen)
+	defer context.AfterFunc(ctx, func() { a.logger().Info("finishing the open windows; a second signal exits at once") })()
 	run := worker.Run
 	if untilDrained {
 		run = worker.Drain

@@ -24,11 +24,12 @@ func decode(target reflect.Value, path string, value any) []error {
 		return decode(target.Elem(), path, value)
 	case kind == reflect.Struct || kind == reflect.Map:
 		section, ok := value.(map[string]any)
-		if !ok {
+		switch {
+		case !ok:
 			err = errors.New("must hold `name: value` pairs, with a space after each colon")
-		} else if kind == reflect.Struct {
+		case kind == reflect.Struct:
 			return decodeStruct(target, path, section)
-		} else {
+		default:
 			return decodeMap(target, path, section)
 		}
 	case kind == reflect.Slice:

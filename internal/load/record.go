@@ -2,7 +2,6 @@ package load
 
 import (
 	"bytes"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -13,7 +12,6 @@ import (
 	"github.com/writebehind/writebehind/internal/books"
 	"github.com/writebehind/writebehind/internal/jsonscan"
 	"github.com/writebehind/writebehind/internal/plain"
-	"github.com/writebehind/writebehind/topics"
 )
 
 // Format says what each object of a file is.
@@ -180,11 +178,6 @@ func (d *decoder) key() ([]byte, error) {
 		}
 		if parts[i], err = jsonscan.Text(value); err != nil {
 			return nil, fmt.Errorf("the key field %q: %w", column, err)
-		}
-		if d.KeyFormat.Types[i] == topics.KeyBytes { // a field may be base64, and a key may not
-			if raw, err := base64.StdEncoding.AppendDecode(nil, parts[i]); err == nil {
-				parts[i] = fmt.Appendf(nil, `\x%x`, raw)
-			}
 		}
 	}
 	return d.KeyFormat.Join(parts...)
