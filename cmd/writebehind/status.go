@@ -59,7 +59,7 @@ owner_host and open_dead_letters. What is not known is null.`,
 			var page bytes.Buffer
 			err := a.writeStatus(ctx, &page, operator, args, *asJSON)
 			if *watch && ctx.Err() != nil {
-				return nil
+				return nil //nolint:nilerr // the interrupt that ends a watch has cut this look short
 			}
 			if *watch && !*asJSON {
 				a.turnPage()

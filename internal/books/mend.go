@@ -46,7 +46,7 @@ func ForgetRejects(ctx context.Context, db pg.DB, stream string) (open int64, er
 
 // ForgetResending clears ResentFrom, for a journal whose offsets no longer mean what they did.
 func ForgetResending(ctx context.Context, db pg.DB, stream string) error {
-	_, err := pg.Exec(ctx, db, `update writebehind.dead_letters set resent_from = null where stream = $1 and resent_from is not null`, stream)
+	_, err := pg.Exec(ctx, db, `update writebehind.dead_letters set resent_from = -1 where stream = $1 and resent_from >= 0`, stream)
 	return err
 }
 

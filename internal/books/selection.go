@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"math"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -88,13 +87,25 @@ type Place struct {
 // Place is where the letter's record lay.
 func (l Letter) Place() Place { return Place{l.Partition, l.Offset} }
 
-// Misplaced returns up to limit selected dead letters that are misplaced and were rejected by a
-// time. Each partition's come in its order, and the partitions are merged by the records' times.
-func Misplaced(ctx context.Context, db pg.DB, stream string, s Selection, by time.Time, limit int) ([]Place, error) {
+// AskResend marks the selected misplaced dead letters as due to be journalled again. From then on
+// no write supersedes them: the first of a key's new records must not close the letters after it.
+func AskResend(ctx context.Context, tx pgx.Tx, stream string, s Selection) error {
+	if err := LockCheckpoints(ctx, tx, stream); err != nil {
+		return err
+	}
+	_, err := pg.Exec(ctx, tx, `update writebehind.dead_letters set resent_from = -1 where stream = $1 and misplaced and resent_from is null and `+selected,
+		append([]any{stream}, s.args()...)...)
+	return err
+}
+
+// Misplaced returns up to limit selected dead letters that are misplaced; with asked, only those
+// that [AskResend] has marked. Each partition's come in its order, and the partitions are merged by
+// the records' times.
+func Misplaced(ctx context.Context, db pg.DB, stream string, s Selection, asked bool, limit int) ([]Place, error) {
 	return pg.Rows(ctx, db, pgx.RowToStructByPos[Place], fmt.Sprintf(`
-		select partition, "offset" from writebehind.dead_letters where stream = $1 and misplaced and rejected_at <= $7 and %s
+		select partition, "offset" from writebehind.dead_letters where stream = $1 and misplaced and (resent_from is not null or not $7) and %s
 		 order by max(written_at) over (partition by partition order by "offset"), partition, "offset" limit %d`, selected, limit),
-		append([]any{stream}, s.args(by)...)...)
+		append([]any{stream}, s.args(asked)...)...)
 }
 
 // atPlaces is the condition for the open dead letters at the places in $2 and $3.
@@ -127,7 +138,7 @@ func NoteResending(ctx context.Context, db pg.DB, stream string, letters []Lette
 	}
 	partitions, offsets := placeArrays(places)
 	_, err := pg.Exec(ctx, db, `update writebehind.dead_letters set resent_from = f from unnest($2::int[], $3::int8[], $4::int8[]) n(p, o, f)
-		where stream = $1 and partition = p and "offset" = o and resent_from is null`, stream, partitions, offsets, from)
+		where stream = $1 and partition = p and "offset" = o and coalesce(resent_from, -1) < 0`, stream, partitions, offsets, from)
 	return err
 }
 

@@ -182,7 +182,7 @@ func (a *acceptance) shelveLetters(ctx context.Context, tx pgx.Tx) error {
 func (a *acceptance) settleResends(ctx context.Context, tx pgx.Tx) error {
 	for after := (books.Place{Offset: math.MinInt64}); !a.recreated; {
 		letters, err := books.Letters(ctx, tx, a.Name, books.LetterPage,
-			`state = 'open' and resent_from is not null and (partition, "offset") > ($2::int, $3::int8)`, after.Partition, after.Offset)
+			`state = 'open' and resent_from >= 0 and (partition, "offset") > ($2::int, $3::int8)`, after.Partition, after.Offset)
 		if err != nil {
 			return err
 		}

@@ -113,7 +113,7 @@ func TestAcceptExpiredTombstones(t *testing.T) {
 	r.requireStop(worker, bystander, "compaction may remove deletes")
 	require.Equal(t, "(1,1) (2,1)", r.rows())
 
-	// A horizon that even a restart cannot meet would stop the stream again, and rightly.
+	// No sink can keep within 100 ms, so the same lag is restated against a week.
 	r.configure("delete.retention.ms=604800000")
 	r.exec(`update writebehind.checkpoints set caught_up_at = now() - interval '8 days' where stream = '%s'`)
 	r.accept("deletes among them")
@@ -250,6 +250,25 @@ func TestAcceptAddedPartitions(t *testing.T) {
 	must(store.Put(r.ctx, 3, number{3}))(t)
 	r.awaitRows("(1,1) (2,2) (3,3)")
 	r.awaitRead(store, 2, 2)
+}
+
+// A checkpoint past the end is what a truncation leaves.
+func TestAcceptSettlesAnInterruptedResend(t *testing.T) {
+	t.Parallel()
+	r := bareRig(t, testenv.RealKafka(t), testenv.Pool(t), numbers, topics.Stream{}).init()
+	r.write(`01|{"n":1}`, `02|{"n":2}`)
+	r.drain()
+	r.exec(`update writebehind.dead_letters set "offset" = 40 where key = '02'`)
+	r.failClosing()
+	r.exec(`update writebehind.checkpoints set next_offset = 50`)
+	require.Equal(t, sinkworker.Stopped, must(r.Status(r.ctx, r.stream))(t).State)
+	_, err := r.Verify(r.ctx, r.name, nil)
+	require.ErrorContains(t, err, "writebehind accept")
+
+	r.accept("truncated")
+	require.Empty(t, r.dead())
+	require.Zero(t, r.redrive(Selection{}).Resent)
+	require.Len(t, r.resent(), 2)
 }
 
 func TestAcceptATruncatedLog(t *testing.T) {

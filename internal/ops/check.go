@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/writebehind/writebehind/internal/books"
@@ -99,10 +100,11 @@ func (c *checker) checkKafka(ctx context.Context) {
 	}
 	c.kafkaUp = true
 	const effect = ", so a caller that waits sits out the window"
-	if _, err := topics.Describe(ctx, c.client, journal.SignalTopic); errors.Is(err, kerr.UnknownTopicOrPartition) {
+	listed, err := kadm.NewClient(c.client).ListTopics(ctx, journal.SignalTopic) // a sink may not read its settings
+	if err = cmp.Or(err, listed[journal.SignalTopic].Err); errors.Is(err, kerr.UnknownTopicOrPartition) {
 		c.warn("topic "+journal.SignalTopic+" is missing"+effect, "run `writebehind init`")
 	} else if err != nil {
-		c.warn(oneLine(err)+effect, "let writers write that topic, and sinks read it")
+		c.warn("topic "+journal.SignalTopic+" is out of reach ("+oneLine(err)+")"+effect, "let writers write that topic, and sinks read it")
 	}
 }
 

@@ -51,34 +51,28 @@ func (c *checker) checkPostgres(ctx context.Context) {
 	c.checkBooks(ctx)
 }
 
-// selectBookGrants lists what the role lacks in schema writebehind, and whether only the operator's
-// commands need it. It goes by OID, since a name cannot be looked up without the schema's privilege.
+// selectBookGrants lists what the role lacks in schema writebehind to be a sink, which must not need
+// the right to rewrite definitions. It goes by OID, since a name cannot be looked up without the
+// schema's privilege.
 const selectBookGrants = `
-	select 'usage', 'schema writebehind', false from pg_namespace where nspname = 'writebehind' and not has_schema_privilege(oid, 'usage')
+	select 'usage', 'schema writebehind' from pg_namespace where nspname = 'writebehind' and not has_schema_privilege(oid, 'usage')
 	union all
-	select string_agg(p, ', ' order by n), 'table writebehind.' || name, optional
-	  from (values ('migrations', '{select}'::text[], false), ('streams', '{select,update}', false), ('checkpoints', '{select,update}', false),
-	               ('dead_letters', '{select,insert,update,delete}', false),
-	               ('streams', '{insert}', true), ('checkpoints', '{insert,delete}', true)) v(name, privileges, optional)
+	select string_agg(p, ', ' order by n), 'table writebehind.' || name
+	  from (values ('migrations', '{select}'::text[]), ('streams', '{select,"update (paused, stopped)"}'), ('checkpoints', '{select,update}'),
+	               ('dead_letters', '{select,insert,update,delete}')) v(name, privileges)
 	  join pg_class c on c.relname = name and c.relnamespace = to_regnamespace('writebehind'), unnest(privileges) with ordinality u(p, n)
-	 where not has_table_privilege(c.oid, p) group by name, optional
+	 where not case when p like 'update (%' then has_column_privilege(c.oid, 'paused', 'update') and has_column_privilege(c.oid, 'stopped', 'update')
+	                else has_table_privilege(c.oid, p) end
+	 group by name
 	union all
-	select distinct 'execute', 'all functions in schema writebehind', false from pg_proc
+	select distinct 'execute', 'all functions in schema writebehind' from pg_proc
 	 where pronamespace = to_regnamespace('writebehind') and not has_function_privilege(oid, 'execute')
-	order by 3, 2`
+	order by 2`
 
 func (c *checker) checkBooks(ctx context.Context) {
-	type bookGrant struct {
-		table.Grant
-		Optional bool
-	}
-	grants, err := pg.Rows(ctx, c.db, pgx.RowToStructByPos[bookGrant], selectBookGrants)
+	grants, err := pg.Rows(ctx, c.db, pgx.RowToStructByPos[table.Grant], selectBookGrants)
 	for _, g := range grants {
-		if g.Optional {
-			c.warn(c.lacks(g.Grant)+", which init, replay and accept need", g.Statement(c.role))
-		} else {
-			c.fault(c.lacks(g.Grant), g.Statement(c.role))
-		}
+		c.fault(c.lacks(g), g.Statement(c.role))
 	}
 	if c.fail(err) {
 		return

@@ -55,8 +55,11 @@ func requireLines(t *testing.T, text string, parts ...string) {
 
 func TestCheckBeforeInitReportsAllThatItCan(t *testing.T) {
 	t.Parallel()
-	r := bareRig(t, testenv.Brokers(t), testenv.Pool(t), `create table %s (id int, n int, owner text not null)`,
+	kafka := must(servers.StartFakeKafka(""))(t) // the shared one has the signal topic
+	t.Cleanup(func() { _ = kafka.Stop() })
+	r := bareRig(t, kafka.Brokers(), testenv.Pool(t), `create table %s (id int, n int, owner text not null)`,
 		topics.Stream{Key: []string{"id"}, Columns: []string{"n"}})
+	requireLines(t, r.findings(r.Operator, true), "writebehind-signals is missing")
 	requireLines(t, r.faults(), "not initialised", "topic "+r.name+" does not exist",
 		`no unique index => create unique index on public.`+r.name+` ("id")`, `column "owner"`)
 
@@ -109,11 +112,11 @@ func TestCheckNamesTheGrantsThatASinkNeeds(t *testing.T) {
 	}
 	require.Subset(t, granted, []string{
 		`grant usage on schema writebehind to "Sink"`, `grant select, insert, update, delete on table shop.t to "Sink"`,
+		`grant select, update (paused, stopped) on table writebehind.streams to "Sink"`,
 		`grant usage on sequence shop.t_a_seq to "Sink"`, `grant usage on sequence shop.t_b_seq to "Sink"`,
 	})
 	require.Len(t, granted, 9)
 	requireLines(t, r.findings(limited, false), "fsync off")
-	require.Contains(t, r.findings(limited, true), "grant insert, delete on table writebehind.checkpoints")
 
 	r.write(`1|{"n":1}`, `2|{"a":7,"b":7}`, `3|`, `4|{"colour":1}`)
 	config := r.sinkConfig()

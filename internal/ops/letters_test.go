@@ -179,6 +179,26 @@ func TestAnInterruptedResendIsNotRepeated(t *testing.T) {
 	require.Equal(t, "(1,1111)", r.rows())
 }
 
+func TestAResentRecordDoesNotSupersedeTheRest(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, numbers, topics.Stream{})
+	var lines []string
+	for i := range books.LetterPage + 2 {
+		lines = append(lines, fmt.Sprintf(`01|{"n":%d}`, i))
+	}
+	r.write(lines...)
+	r.drain()
+	r.failClosing() // after the first page
+	r.drain()
+	require.Equal(t, fmt.Sprintf("(1,%d)", books.LetterPage-1), r.rows())
+
+	r.redrive(Selection{})
+	r.drain()
+	require.Equal(t, fmt.Sprintf("(1,%d)", books.LetterPage+1), r.rows())
+	require.Len(t, r.resent(), len(lines))
+	require.Empty(t, r.dead())
+}
+
 func TestAResendThatCannotBeTracedIsRefused(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, numbers, counters())

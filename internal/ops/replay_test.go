@@ -58,10 +58,10 @@ func tenRows(value func(key int) int) string {
 func TestReplayBesideSinksAndCaches(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, numbers, topics.Stream{Partitions: 3})
-	r.sink()
-	r.sink()
 	r.write(`50|{"n":50}`, `51|{"n":51}`, `51|`)
-	r.awaitRows("(50,50)")
+	r.drain()
+	r.sink()
+	r.sink()
 	r.exec(`update %s set n = 0; insert into %s values (51, 0)`)
 	store := r.store()
 	r.awaitRead(store, 50, 0)

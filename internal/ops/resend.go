@@ -34,12 +34,7 @@ type resender struct {
 }
 
 func (o *Operator) resend(ctx context.Context, name string, selection books.Selection) (sent int64, err error) {
-	var began time.Time // a producer that is still at fault must not keep this going for ever
-	if err := pg.Row(ctx, o.db, `select now()`).Scan(&began); err != nil {
-		return 0, err
-	}
-	places, err := books.Misplaced(ctx, o.db, name, selection, began, placesAtOnce)
-	if len(places) == 0 {
+	if some, err := books.Misplaced(ctx, o.db, name, selection, false, 1); len(some) == 0 { // then Kafka is not needed
 		return 0, err
 	}
 	s, err := o.open(ctx, name)
@@ -58,19 +53,25 @@ func (o *Operator) resend(ctx context.Context, name string, selection books.Sele
 	}
 	defer producer.Close()
 
-	for r := (&resender{survey: s, producer: producer}); err == nil && len(places) > 0; {
+	// Only the letters marked now are sent, or a producer that is still at fault could keep this going for ever.
+	if err := o.change(ctx, func(tx pgx.Tx) error { return books.AskResend(ctx, tx, name, selection) }); err != nil {
+		return 0, err
+	}
+	for r := (&resender{survey: s, producer: producer}); ; {
+		places, err := books.Misplaced(ctx, o.db, name, selection, true, placesAtOnce)
+		if len(places) == 0 {
+			return sent, err
+		}
 		for page := range slices.Chunk(places, books.LetterPage) {
 			n, err := r.page(ctx, page)
-			for pg.Code(err) == "40P01" { // a deadlock, with a flush that supersedes the same letters
+			for pg.Code(err) == "40P01" { // a deadlock, with a flush or a discard that changes the same letters
 				n, err = r.page(ctx, page)
 			}
 			if sent += n; err != nil {
 				return sent, err
 			}
 		}
-		places, err = books.Misplaced(ctx, o.db, name, selection, began, placesAtOnce)
 	}
-	return sent, err
 }
 
 func (r *resender) page(ctx context.Context, places []books.Place) (closed int64, err error) {
@@ -92,12 +93,12 @@ func (r *resender) page(ctx context.Context, places []books.Place) (closed int64
 		slices.SortFunc(letters, func(a, b books.Letter) int { return slices.Index(places, a.Place()) - slices.Index(places, b.Place()) })
 		var records []*kgo.Record
 		for _, l := range letters {
-			if home := r.KeyFormat.Partition(l.RowKey); slices.Contains(sent, l.Place()) {
-				continue
-			} else if l.ResentFrom < r.starts[home] {
+			switch home := r.KeyFormat.Partition(l.RowKey); {
+			case slices.Contains(sent, l.Place()):
+			case l.ResentFrom < r.starts[home]:
 				return fmt.Errorf("stream %s: a redrive of partition %d, offset %d was interrupted too long ago for the journal to tell whether "+
 					"it was written; look at its row, put it by hand if need be, and discard it", r.Name, l.Partition, l.Offset)
-			} else {
+			default:
 				records = append(records, &kgo.Record{
 					Topic: r.Topic, Partition: home, Key: l.RowKey, Value: l.Value,
 					Headers: []kgo.RecordHeader{{Key: journal.HeaderOrigin, Value: []byte(r.origin(l))}},

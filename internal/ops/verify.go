@@ -61,7 +61,9 @@ type verification struct {
 	gaps  map[int32]bool // by partition, below its checkpoint
 }
 
+// Compiling each batch's statements would cost more than running them.
 const createScratch = `
+	set local jit = off;
 	create temporary table writebehind_records (
 		id bytea, partition int, "offset" int8, key bytea, value bytea, rank int8, standing int) on commit drop;
 	create temporary table writebehind_verdicts (
