@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -65,6 +66,9 @@ func (s *stream) monitor(ctx context.Context) {
 		if trouble.Report(err); (state == Paused) != (seen.state == Paused) {
 			s.logger.Info("the stream's state has changed", "state", state, "reason", reason)
 		}
+		if state == Held {
+			s.noteHeld(ctx, reason)
+		}
 		seen.state, seen.reason = state, reason
 
 		s.mu.Lock()
@@ -82,6 +86,16 @@ func (s *stream) monitor(ctx context.Context) {
 		case <-ctx.Done():
 		}
 	}
+}
+
+// noteHeld leaves the reason with this worker's partitions, for `status`.
+func (s *stream) noteHeld(ctx context.Context, reason string) {
+	ctx, cancel := context.WithTimeout(ctx, lookTimeout)
+	defer cancel()
+	s.mu.Lock()
+	owned := slices.Collect(maps.Keys(s.partitions))
+	s.mu.Unlock()
+	_ = books.SetHeld(ctx, s.worker.config.Postgres, s.config.Name, owned, reason) // the log has it too
 }
 
 // look returns why the stream cannot be applied now, or makes sure that it has a session. It asks

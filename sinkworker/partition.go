@@ -10,7 +10,6 @@ import (
 	"github.com/writebehind/writebehind/internal/books"
 	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/pg"
-	"github.com/writebehind/writebehind/internal/plain"
 	"github.com/writebehind/writebehind/internal/retry"
 	"github.com/writebehind/writebehind/internal/wake"
 )
@@ -86,7 +85,7 @@ func (p *partition) recover(ctx context.Context, err error) {
 		s.counters.setupRetries.Add(1)
 		p.fail(err)
 		s.due.Fire()
-		_ = books.SetHeld(ctx, db, s.config.Name, p.id, plain.Line(err.Error(), 1000)) // for status only; the log has it too
+		_ = books.SetHeld(ctx, db, s.config.Name, []int32{p.id}, err.Error()) // for status only; the log has it too
 	default:
 		s.counters.passingRetries.Add(1)
 		p.fail(err)

@@ -27,6 +27,8 @@ type run struct {
 	openedAt time.Time
 	// arrivedAt is when the last flush began, if records were fetched while it ran: they are that old.
 	arrivedAt time.Time
+	// catchingUp says that the last window was full.
+	catchingUp bool
 	// failed is why nothing more can be read. What was read before it is flushed first.
 	failed error
 }
@@ -69,6 +71,7 @@ func (p *partition) runSession(ctx context.Context, current *session) error {
 			if err := r.flushWindow(ctx, end); err != nil {
 				return err
 			}
+			r.catchingUp = full && end.Offset-r.checkpoint.Offset > 0
 			continue
 		}
 		if r.failed != nil {
@@ -165,6 +168,8 @@ func (r *run) due(end journal.End, readable bool) time.Duration {
 		return 0
 	case end.Offset-r.next.Offset > int64(r.limits.keys): // far behind, larger windows catch up sooner
 		age = max(age, time.Second)
+	case r.catchingUp && r.next.Offset >= end.Offset && r.stream.config.Window <= time.Second:
+		return 0 // the rest of a backlog has waited long enough
 	case !readable && r.window != nil && r.window.bytes > r.stream.budget.limit/len(r.stored.Checkpoints):
 		return 0 // it must not sit on memory that other partitions need
 	}

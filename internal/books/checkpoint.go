@@ -11,6 +11,7 @@ import (
 
 	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/pg"
+	"github.com/writebehind/writebehind/internal/plain"
 )
 
 // The errors that the schema's functions raise.
@@ -106,12 +107,12 @@ func LockCheckpoints(ctx context.Context, db pg.DB, stream string) error {
 }
 
 // SetHeld notes a set-up fault for `status`, unless a flush has the checkpoint locked.
-func SetHeld(ctx context.Context, db pg.DB, stream string, partition int32, reason string) error {
+func SetHeld(ctx context.Context, db pg.DB, stream string, partitions []int32, reason string) error {
 	_, err := pg.Exec(ctx, db, `
-		update writebehind.checkpoints set held = nullif($3, '') where (stream, partition) in (
+		update writebehind.checkpoints set held = $3 where (stream, partition) in (
 			select stream, partition from writebehind.checkpoints
-			 where stream = $1 and partition = $2 and held is distinct from nullif($3, '') for update skip locked)`,
-		stream, partition, reason)
+			 where stream = $1 and partition = any ($2::int[]) and held is distinct from $3 for update skip locked)`,
+		stream, partitions, plain.Line(reason, 1000))
 	return err
 }
 
