@@ -39,8 +39,8 @@ func TestMarksGoByMedians(t *testing.T) {
 	}
 
 	var times []time.Duration
-	for i := range time.Duration(200) {
-		times = append(times, (200-i)*time.Microsecond)
+	for i := range 200 {
+		times = append(times, time.Duration(200-i)*time.Microsecond)
 	}
 	require.Equal(t, sample{latencyMedian: 100, latencyTail: 198}, latencies(times))
 	require.Equal(t, "1,050,000 0.016 12.3", number(1_049_999)+" "+number(0.0156)+" "+number(12.34))

@@ -65,7 +65,7 @@ func (s *stage) startConnect(ctx context.Context, owner *cleanups, t tuning) (*c
 		flags: []string{
 			fmt.Sprintf("-Xmx%dm", t.heapMiB),
 			"-XX:+UseParallelGC", // made for throughput, and needs less memory of its own than G1
-			"-Dorg.slf4j.simpleLogger.defaultLogLevel=error",
+			"-Dorg.slf4j.simpleLogger.defaultLogLevel=error", "-Dorg.jboss.logging.provider=slf4j",
 			// Debezium's CloudEvents converter, which is not used, does not load on this Connect.
 			"-Dorg.slf4j.simpleLogger.log.org.apache.kafka.connect.runtime.isolation.PluginScanner=off",
 		},

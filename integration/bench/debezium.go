@@ -81,6 +81,12 @@ func (w *connectWorker) newDrainer(ctx context.Context, s *stage, l load, t tuni
 	if err != nil {
 		return contender{}, err
 	}
+	if l.shape.isDocument() { // its UNNEST statement offers text to the jsonb column
+		const allow = "drop cast if exists (text as jsonb); create cast (text as jsonb) with inout as assignment"
+		if _, err := s.pool.Exec(ctx, allow); err != nil {
+			return contender{}, err
+		}
+	}
 	path := "/connectors/" + p.group
 	p.group, p.sinks = "connect-"+p.group, []*process{w.process}
 	if _, err := w.call(ctx, http.MethodPut, path+"/config", t.settings(p.tables[0], postgresAddr)); err != nil {

@@ -71,8 +71,12 @@ func (d *direct) run(ctx context.Context, size, connections int) (sample, error)
 			return nil, err
 		}
 	}
+	batchSize := directBatch
+	if d.table.isDocument() {
+		batchSize /= 5 // or there would be too few batches to keep the connections busy
+	}
 	var batches [][][]byte
-	for rows := range slices.Chunk(w.scores(), directBatch) {
+	for rows := range slices.Chunk(w.scores(), batchSize) {
 		slices.SortFunc(rows, func(a, b score) int { return cmp.Compare(a.ID, b.ID) })
 		parameters, err := d.encode(rows)
 		if err != nil {

@@ -32,8 +32,14 @@ func (s *stage) newHazelcast(ctx context.Context) (contender, error) {
 	member, err := s.startJava(ctx, &s.cleanups, javaProgram{
 		class:     "HazelcastCallers",
 		artifacts: []string{"com.hazelcast:hazelcast:" + hazelcastVersion, "org.postgresql:postgresql:42.7.7"},
-		flags:     []string{"-Xmx1g", "-XX:+UseParallelGC"},
-		args:      []string{port, "jdbc:postgresql://" + s.postgres.Addr() + "/postgres?user=postgres&sslmode=disable", t.name, strconv.Itoa(callers)},
+		flags: []string{
+			"-Xmx1g", "-XX:+UseParallelGC",
+			// Hazelcast asks for these, for its best speed.
+			"--add-modules=java.se", "--add-exports=java.base/jdk.internal.ref=ALL-UNNAMED",
+			"--add-opens=java.base/java.lang=ALL-UNNAMED", "--add-opens=java.base/sun.nio.ch=ALL-UNNAMED",
+			"--add-opens=java.management/sun.management=ALL-UNNAMED", "--add-opens=jdk.management/com.sun.management.internal=ALL-UNNAMED",
+		},
+		args: []string{port, "jdbc:postgresql://" + s.postgres.Addr() + "/postgres?user=postgres&sslmode=disable", t.name, strconv.Itoa(callers)},
 	})
 	if err != nil {
 		return contender{}, err

@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"runtime/debug"
 	"time"
 
 	"github.com/writebehind/writebehind/sinkworker"
@@ -16,8 +17,10 @@ import (
 const (
 	// sinkCommand is the first argument with which this program runs as a sink.
 	sinkCommand = "sink"
-	// poolSize is that of `writebehind sink`.
-	poolSize          = 10
+	// poolSize and memoryLimit are what `writebehind sink` sets by default.
+	poolSize    = 10
+	memoryLimit = 384 << 20
+
 	defaultPartitions = 6
 )
 
@@ -40,6 +43,7 @@ func runSink(specJSON string) (err error) {
 	if err := json.Unmarshal([]byte(specJSON), &spec); err != nil {
 		return err
 	}
+	debug.SetMemoryLimit(memoryLimit)
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	go func() {
