@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -126,18 +127,19 @@ func (s *secured) testRefusals(t *testing.T) {
 			variables := c.login.variables("WRITEBEHIND_POSTGRES_URL="+c.url, "WRITEBEHIND_KAFKA_SASL_PASSWORD="+c.login.sasl.Password)
 			for _, said := range []string{
 				fmt.Sprint(openErr), fmt.Sprint(sinkworker.Init(n.ctx, config)), n.run(variables, 1, "init"), n.run(variables, 1, "check"),
-				n.run(variables, 1, "status"), n.sinkSays(variables),
+				n.run(variables, 1, "status"),
 			} {
 				require.Regexp(t, c.says, said)
 				require.NotContains(t, said, secretMark)
 				require.NotContains(t, said, "deadline exceeded", "a refusal must not wait for a timeout")
 			}
+			n.requireUnready(variables, regexp.MustCompile(c.says))
 		})
 	}
 }
 
-// sinkSays runs a sink that cannot get in, and returns its answer on /readyz.
-func (s *site) sinkSays(variables []string) (reason string) {
+// requireUnready runs a sink that cannot get in, until it gives the reason on /readyz.
+func (s *site) requireUnready(variables []string, reason *regexp.Regexp) {
 	addr, err := servers.FreeAddr()
 	require.NoError(s.t, err)
 	var log strings.Builder
@@ -150,7 +152,7 @@ func (s *site) sinkSays(variables []string) (reason string) {
 		require.Contains(s.t, log.String(), "the stream is not being applied")
 		require.NotContains(s.t, log.String(), secretMark)
 	}()
-	s.eventually("the sink has tried the servers", func() bool {
+	s.eventually("the sink says "+reason.String(), func() bool {
 		response, err := http.Get("http://" + addr + "/readyz")
 		if err != nil {
 			return false
@@ -159,8 +161,7 @@ func (s *site) sinkSays(variables []string) (reason string) {
 		body, err := io.ReadAll(response.Body)
 		require.NoError(s.t, err)
 		require.Equal(s.t, http.StatusServiceUnavailable, response.StatusCode)
-		reason = string(body)
-		return strings.Contains(reason, s.name) && !strings.Contains(reason, "starting")
+		require.NotContains(s.t, string(body), secretMark)
+		return reason.Match(body)
 	})
-	return reason
 }

@@ -142,7 +142,8 @@ func (s *secured) testEachRightIsNeeded(t *testing.T) {
 	}
 	began := time.Now()
 	t.Run("none missing", func(t *testing.T) { require.Empty(t, attempt(t, rights, patience)) })
-	limit := 2 * time.Since(began)
+	// Recurring trouble is logged twice a minute, and its first cause may be another.
+	limit := 30*time.Second + 2*time.Since(began)
 
 	for i, missing := range rights {
 		t.Run(missing.String(), func(t *testing.T) {
@@ -153,9 +154,9 @@ func (s *secured) testEachRightIsNeeded(t *testing.T) {
 				t.Parallel()
 			}
 			// A wait that ran out proves nothing unless a server's refusal is behind it.
-			refusals := refusal.FindAllString(attempt(t, slices.Delete(slices.Clone(rights), i, i+1), limit), 1)
-			require.NotEmpty(t, refusals)
-			t.Log(refusals[0])
+			trouble := attempt(t, slices.Delete(slices.Clone(rights), i, i+1), limit)
+			require.Regexp(t, refusal, trouble)
+			t.Log(refusal.FindString(trouble))
 		})
 	}
 }
