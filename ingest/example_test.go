@@ -19,9 +19,9 @@ const scoresTable = `create table scores (id bigint primary key, name text, poin
 func Example() {
 	config, stop := deploy(scoresTable, topics.Stream{Name: "scores"})
 	defer stop()
-	ctx := context.Background()
+	ctx, brokers, pool := context.Background(), config.Kafka.Brokers, config.Postgres
 
-	client, err := ingest.Connect(ctx, ingest.Config{Kafka: config.Kafka, Postgres: config.Postgres})
+	client, err := ingest.Connect(ctx, ingest.Config{Kafka: topics.Cluster{Brokers: brokers}, Postgres: pool})
 	check(err)
 	defer client.Close(ctx)
 	scores, err := ingest.Open[int64, Score](ctx, client, topics.Stream{Name: "scores"})

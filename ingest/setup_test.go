@@ -3,7 +3,11 @@ package ingest_test
 import (
 	"context"
 	"log/slog"
+	"os"
+	"strings"
 	"testing"
+
+	"github.com/stretchr/testify/require"
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/testenv"
@@ -39,4 +43,16 @@ func deploy(schema string, stream topics.Stream) (config ingest.Config, stop fun
 		check(<-done)
 		servers.Close()
 	}
+}
+
+// TestTheREADMEQuotesTheExample keeps the README's code compiling: each line of it is in Example.
+func TestTheREADMEQuotesTheExample(t *testing.T) {
+	readme, err := os.ReadFile("../README.md")
+	require.NoError(t, err)
+	example, err := os.ReadFile("example_test.go")
+	require.NoError(t, err)
+	_, code, found := strings.Cut(string(readme), "```go\n")
+	require.True(t, found)
+	code, _, _ = strings.Cut(code, "```")
+	require.Contains(t, strings.ReplaceAll(string(example), "\n\t", "\n"), code)
 }

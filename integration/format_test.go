@@ -1,0 +1,112 @@
+package integration
+
+import (
+	"encoding/json"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5"
+	"github.com/stretchr/testify/require"
+	"github.com/twmb/franz-go/pkg/kgo"
+
+	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/pg"
+	"github.com/writebehind/writebehind/internal/testenv"
+	"github.com/writebehind/writebehind/sinkworker"
+	"github.com/writebehind/writebehind/topics"
+)
+
+// loadFixture restores a database and its journals. Only the topics' names and IDs are new.
+func loadFixture(t *testing.T, folder string) (*rig, []topics.Stream) {
+	t.Helper()
+	dump, err := os.ReadFile(folder + "/database.sql")
+	require.NoError(t, err)
+	r := prepareRig(t, testenv.Database(t), string(dump), topics.Stream{})
+	names, err := pg.Rows(r.ctx, r.pool, func(row pgx.CollectableRow) (s topics.Stream, err error) {
+		var merge bool
+		if err = row.Scan(&s.Name, &s.Topic, &s.Partitions, &merge); merge {
+			s.Merge = map[string]topics.Rule{}
+		}
+		return s, err
+	}, `select name, definition->>'topic', (definition#>>'{key_format,partitions}')::int, definition->'merge' <> 'null' from writebehind.streams`)
+	require.NoError(t, err)
+
+	var streams []topics.Stream
+	renamed := map[string]string{}
+	for _, s := range names {
+		renamed[s.Topic] = testenv.Name(t)
+		s.Topic = renamed[s.Topic]
+		topic, err := topics.Create(r.ctx, r.client, s)
+		require.NoError(t, err)
+		_, err = pg.Exec(r.ctx, r.pool, `update writebehind.streams set topic_id = $2::uuid, definition = definition || jsonb_build_object('topic', $3::text) where name = $1`,
+			s.Name, uuid.UUID(topic.ID).String(), s.Topic)
+		require.NoError(t, err)
+		streams = append(streams, topics.Stream{Name: s.Name})
+	}
+
+	journal, err := os.ReadFile(folder + "/journal.jsonl")
+	require.NoError(t, err)
+	for line := range strings.Lines(string(journal)) {
+		var stored struct {
+			Topic, Key string
+			KeyBase64  []byte `json:"key_base64"`
+			Value      *string
+			Partition  int32
+			Offset     int64
+		}
+		require.NoError(t, json.Unmarshal([]byte(line), &stored))
+		record := &kgo.Record{Topic: renamed[stored.Topic], Partition: stored.Partition, Key: append(stored.KeyBase64, stored.Key...)}
+		if stored.Value != nil {
+			record.Value = []byte(*stored.Value)
+		}
+		require.NoError(t, r.client.ProduceSync(r.ctx, record).FirstErr())
+		require.Equal(t, stored.Offset, record.Offset)
+	}
+	return r, streams
+}
+
+// The fixture has three kinds of stream, records past their checkpoints, and dead letters.
+func TestFormatVersion1Opens(t *testing.T) {
+	t.Parallel()
+	const id = "00000000-0000-4000-8000-00000000000"
+	r, streams := loadFixture(t, "testdata/format1")
+	all := func(c *sinkworker.Config) { c.Streams = streams }
+	require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig(all)))
+
+	for stream, want := range map[string][2]string{
+		"orders":    {`["eu","` + id + `1"]`, `{"v":2,"total":20}`},
+		"pageviews": {"/home", `{"views":110,"title":"new"}`},
+		"carts":     {"cart:1", `{"items":[1,2]}`},
+	} {
+		reader := *r
+		reader.stream.Name = stream
+		require.JSONEq(t, want[1], string(get(r, open(&reader, ingest.Options[string, json.RawMessage]{}), want[0])))
+	}
+	discarded, err := books.Letters(r.ctx, r.pool, "carts", 10, "state = 'discarded'")
+	require.NoError(t, err)
+	require.Equal(t, [][]byte{{0xff}, []byte("junk")}, [][]byte{discarded[0].Key, discarded[0].Value})
+
+	r.exec(`alter table orders drop constraint positive; alter table pageviews add late int`)
+	r.redrive()
+	r.drain(all)
+	require.Equal(t, []string{"eu|" + id + "1|2|20.00|NULL", "eu|" + id + "3|1|-3.00|NULL"}, r.query("select * from orders order by 2"))
+	require.Equal(t, []string{"/home|111|new|1"}, r.query("select * from pageviews"))
+	require.Equal(t, []string{"cart:1", "cart:2"}, r.query("select key from carts order by 1"))
+	require.Equal(t, []string{"0"}, r.query("select count(*) from writebehind.dead_letters where state = 'open'"))
+}
+
+func TestANewerSchemaOrFormatIsRefused(t *testing.T) {
+	t.Parallel()
+	for _, change := range []string{`insert into writebehind.migrations values (999)`, `update writebehind.streams set format = 999`} {
+		r := newRig(t, scoresTable, topics.Stream{})
+		r.exec(change)
+		const refusal = "999, newer than this build knows"
+		require.ErrorContains(t, sinkworker.Init(r.ctx, r.sinkConfig()), refusal)
+		_, err := ingest.Open[int64, score](r.ctx, r.connect(), r.stream)
+		require.ErrorContains(t, err, refusal)
+		require.Contains(t, r.startSink().await(sinkworker.Held).Reason, refusal)
+	}
+}
