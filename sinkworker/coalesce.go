@@ -1,10 +1,8 @@
 package sinkworker
 
 import (
-	"cmp"
 	"slices"
 
-	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/table"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -31,6 +29,8 @@ type planner struct {
 	cells   []table.Cell
 	spare   []table.Cell // a row that was parsed and not kept
 	scratch []table.Step
+	order   []place
+	sorted  []step
 }
 
 type step struct {
@@ -63,7 +63,7 @@ func (p *planner) begin(m *table.Mapping, w *window, omit [][]string) {
 	p.m, p.w, p.omit, p.probe, p.spare = m, w, omit, table.Probe{}, nil
 	p.steps, p.rejects, p.conflicts, p.cells = p.steps[:0], p.rejects[:0], p.conflicts[:0], p.cells[:0]
 	if p.stamp++; len(p.keys) < len(w.keys) || p.stamp == 0 {
-		p.keys, p.stamp = make([]keyPlan, max(len(w.keys), 2*len(p.keys))), 1
+		p.keys, p.stamp = make([]keyPlan, len(w.keys)*5/4), 1
 	}
 }
 
@@ -72,6 +72,7 @@ func (p *planner) end() {
 	clear(p.cells)
 	clear(p.steps)
 	clear(p.scratch)
+	clear(p.sorted)
 	p.m, p.w, p.omit, p.probe, p.spare = nil, nil, nil, table.Probe{}, nil
 }
 
@@ -87,7 +88,7 @@ func (p *planner) key(slot int32) *keyPlan {
 // returns where it stopped.
 func (p *planner) plan(lo, hi int) int {
 	// Where a delete can reach the rows of other keys, it must keep its place among their writes.
-	reaching := p.w.opaque || p.m.Cascades && slices.ContainsFunc(p.w.records[lo:hi], func(r journal.Record) bool { return r.Value == nil })
+	reaching := p.w.opaque || p.m.Cascades && slices.ContainsFunc(p.w.entries[lo:hi], func(e entry) bool { return e.valueLen < 0 })
 	inOrder := p.m.NoCoalescing || reaching
 	if inOrder || p.m.IsMerge() || p.m.IsVersioned() {
 		hi = p.forward(lo, hi, inOrder)
@@ -106,7 +107,7 @@ func (p *planner) row() []table.Cell {
 	}
 	n, width := len(p.cells), p.m.Width()
 	if n+width > cap(p.cells) {
-		p.cells, n = make([]table.Cell, 0, max(2*cap(p.cells), 64*width)), 0
+		p.cells, n = make([]table.Cell, 0, max(cap(p.cells)/width*5/4, len(p.w.keys)+64)*width), 0
 	}
 	p.cells = p.cells[:n+width]
 	return p.cells[n : n+width : n+width]
@@ -114,8 +115,8 @@ func (p *planner) row() []table.Cell {
 
 // fallsOut rejects a record whose key is bad, or that Postgres has already refused.
 func (p *planner) fallsOut(record int) bool {
-	if fault := p.w.key(record).fault; fault != nil {
-		p.rejects = append(p.rejects, reject{record, fault.Error()})
+	if p.w.faulty && p.w.key(record).fault != nil {
+		p.rejects = append(p.rejects, reject{record, p.w.key(record).fault.Error()})
 		return true
 	}
 	if len(p.w.refused) == 0 {
@@ -131,7 +132,7 @@ func (p *planner) fallsOut(record int) bool {
 // parse returns a record's row, or rejects the record and returns nil.
 func (p *planner) parse(record int) []table.Cell {
 	row := p.row()
-	if err := p.m.Parse(&p.w.key(record).Key, p.w.records[record].Value, row); err != nil {
+	if err := p.m.Parse(&p.w.key(record).Key, p.w.value(record), row); err != nil {
 		p.rejects, p.spare = append(p.rejects, reject{record, err.Error()}), row
 		return nil
 	}
@@ -143,7 +144,7 @@ func (p *planner) parse(record int) []table.Cell {
 
 // add appends a step; a nil row is a delete. It returns the step's place plus one.
 func (p *planner) add(record int, row []table.Cell) int {
-	s := step{Step: table.Step{Row: row, Delete: row == nil}, record: record, slot: p.w.slots[record]}
+	s := step{Step: table.Step{Row: row, Delete: row == nil}, record: record, slot: p.w.entries[record].slot}
 	if s.Delete {
 		s.Row = p.row()
 		clear(s.Row)
@@ -157,8 +158,8 @@ func (p *planner) add(record int, row []table.Cell) int {
 // column which the later ones leave as it is.
 func (p *planner) backward(lo, hi int) {
 	for i := hi - 1; i >= lo; i-- {
-		k := p.key(p.w.slots[i])
-		switch deletes := p.w.records[i].Value == nil; {
+		k := p.key(p.w.entries[i].slot)
+		switch deletes := p.w.deletes(i); {
 		case p.fallsOut(i) || k.closed:
 		case deletes:
 			k.closed = true
@@ -188,8 +189,8 @@ func (p *planner) forward(lo, hi int, inOrder bool) int {
 		if p.fallsOut(i) {
 			continue
 		}
-		k := p.key(p.w.slots[i])
-		if p.w.records[i].Value == nil {
+		k := p.key(p.w.entries[i].slot)
+		if p.w.deletes(i) {
 			if !inOrder {
 				p.dropSteps(k.put, k.del)
 			}
@@ -241,7 +242,7 @@ func (p *planner) absorbs(earlier *step, row []table.Cell) bool {
 
 // wins applies the version rule and the conflict policy.
 func (p *planner) wins(record int, k *keyPlan, row []table.Cell) bool {
-	next, conflict, err := p.m.Judge(k.version, row, p.w.records[record].UnixMilli)
+	next, conflict, err := p.m.Judge(k.version, row, p.w.entries[record].unixMilli)
 	if err != nil {
 		p.rejects = append(p.rejects, reject{record, err.Error()})
 		return false
@@ -257,63 +258,4 @@ func (p *planner) wins(record int, k *keyPlan, row []table.Cell) bool {
 	}
 	k.version = next
 	return true
-}
-
-// arrange sorts the steps into rounds.
-func (p *planner) arrange(inOrder, deletesApart bool) {
-	p.steps = slices.DeleteFunc(p.steps, func(s step) bool { return s.Row == nil })
-	round := int32(0)
-	for i := range p.steps {
-		s := &p.steps[i]
-		k := p.key(s.slot)
-		p.m.SetKey(&p.w.keys[s.slot].Key, s.Row)
-		s.New, k.absent = k.absent && !s.Delete, false
-		if s.round = k.round; inOrder { // a new round begins wherever a key comes again
-			if deletesApart && i > 0 && s.Delete != p.steps[i-1].Delete {
-				round++
-			}
-			round = max(round, k.round)
-			s.round = round
-		}
-		k.round = s.round + 1
-	}
-	for i := range p.steps {
-		p.steps[i].last = p.key(p.steps[i].slot).round == p.steps[i].round+1
-	}
-	if inOrder {
-		return
-	}
-	byKey := !p.m.OrderMatters()
-	slices.SortFunc(p.steps, func(a, b step) int {
-		switch {
-		case a.round != b.round:
-			return cmp.Compare(a.round, b.round)
-		case byKey:
-			return p.m.CompareKeys(a.Row, b.Row)
-		}
-		return cmp.Compare(a.record, b.record)
-	})
-}
-
-// rounds yields the steps of each round.
-func (p *planner) rounds(yield func([]step) bool) {
-	for rest := p.steps; len(rest) > 0; {
-		n := 1
-		for n < len(rest) && rest[n].round == rest[0].round {
-			n++
-		}
-		if !yield(rest[:n]) {
-			return
-		}
-		rest = rest[n:]
-	}
-}
-
-// tableSteps returns a round as the mapping takes it. The result lasts until the next call.
-func (p *planner) tableSteps(round []step) []table.Step {
-	p.scratch = p.scratch[:0]
-	for i := range round {
-		p.scratch = append(p.scratch, round[i].Step)
-	}
-	return p.scratch
 }

@@ -39,7 +39,8 @@ func (f *flush) commit(ctx context.Context, lo, hi int) (int, error) {
 		t.count(time.Since(began))
 	}
 	plan.end()
-	f.worker.planners <- plan
+	f.worker.planners.Put(plan)
+	<-f.worker.slots
 	<-f.stream.slots
 	if err != nil {
 		return t.hi, err
@@ -62,8 +63,8 @@ func (f *flush) acquire(ctx context.Context) (*planner, error) {
 		return nil, ctx.Err()
 	}
 	select {
-	case plan := <-f.worker.planners:
-		return plan, nil
+	case f.worker.slots <- struct{}{}:
+		return f.worker.planners.Get().(*planner), nil
 	case <-ctx.Done():
 		<-f.stream.slots
 		return nil, ctx.Err()
@@ -151,8 +152,11 @@ func (t *transaction) readVersions(ctx context.Context, statements ...pg.Stateme
 		}
 		for i := t.lo; i < t.hi; i++ {
 			_, refused := t.window.refused[i]
-			if key, k := t.window.key(i), t.plan.key(t.window.slots[i]); !k.absent && key.fault == nil && !refused {
-				k.absent, keys, slots = true, append(keys, key.Key), append(slots, t.window.slots[i])
+			if t.mapping.Cascades && t.window.deletes(i) && !refused { // it may take other rows' versions with it
+				t.hi = i + 1
+			}
+			if key, k := t.window.key(i), t.plan.key(t.window.entries[i].slot); !k.absent && key.fault == nil && !refused {
+				k.absent, keys, slots = true, append(keys, key.Key), append(slots, t.window.entries[i].slot)
 			}
 		}
 	}
@@ -192,7 +196,7 @@ func (t *transaction) prepare() error {
 		t.moved.Generation = books.NewGeneration()
 		return nil
 	case t.hi < t.window.taken:
-		to = t.window.records[t.hi-1].After()
+		to = t.window.after(t.hi - 1)
 	default:
 		t.moved.CaughtUpAt = t.caughtUpAt
 	}

@@ -32,7 +32,7 @@ type Config struct {
 	// MaxRowsPerSecond limits what this worker writes, over all streams. Default: no limit.
 	MaxRowsPerSecond int
 	// MemoryBytes bounds the records that the worker holds; the streams share it equally. Go's
-	// garbage collector takes about as much again. Default: 128 MiB.
+	// garbage collector takes about as much again. Default: 64 MiB.
 	MemoryBytes int
 
 	// TransactionTimeout is when a flush is given up, and tried again in smaller parts. Default: 30 s.
@@ -86,7 +86,7 @@ func (c Config) withDefaults() (Config, error) {
 	}
 	c.Group = cmp.Or(c.Group, journal.DefaultGroup)
 	c.MaxTransactions = cmp.Or(c.MaxTransactions, min(8, max(1, int(c.Postgres.Config().MaxConns)-1)))
-	c.MemoryBytes = cmp.Or(c.MemoryBytes, 128<<20)
+	c.MemoryBytes = cmp.Or(c.MemoryBytes, 64<<20)
 	c.TransactionTimeout = cmp.Or(c.TransactionTimeout, 30*time.Second)
 	c.ShutdownTimeout = cmp.Or(c.ShutdownTimeout, 10*time.Second)
 	c.SessionTimeout = cmp.Or(c.SessionTimeout, 10*time.Second)

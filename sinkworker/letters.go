@@ -48,10 +48,10 @@ func (o *openKeys) mayHave(key []byte) bool {
 func (t *transaction) newLetters() []books.Letter {
 	letters := make([]books.Letter, len(t.plan.rejects))
 	for i, reject := range t.plan.rejects {
-		r, key := &t.window.records[reject.record], t.window.key(reject.record)
+		e, key := &t.window.entries[reject.record], t.window.key(reject.record)
 		letters[i] = books.Letter{
-			Partition: t.id, Offset: r.Offset, Key: r.Key, Value: r.Value, Reason: reject.reason,
-			RowKey: key.Text, Misplaced: key.misplaced(), Producer: r.Producer, WrittenAt: time.UnixMilli(r.UnixMilli),
+			Partition: t.id, Offset: e.offset, Key: t.window.spelling(reject.record), Value: t.window.value(reject.record), Reason: reject.reason,
+			RowKey: key.Text, Misplaced: key.misplaced(), Producer: e.producer, WrittenAt: time.UnixMilli(e.unixMilli),
 		}
 		if key.Text != nil {
 			t.open.add(books.KeyHash(key.Text))
@@ -80,7 +80,7 @@ func (t *transaction) letterStatements() []pg.Statement {
 	if t.redrive {
 		var offsets []int64
 		for i := range t.accepted {
-			offsets = append(offsets, t.window.records[i].Offset)
+			offsets = append(offsets, t.window.entries[i].offset)
 		}
 		statements = append(statements, books.CloseLetters(name, t.id, books.StateRedriven, offsets))
 	}
@@ -103,7 +103,7 @@ func (t *transaction) accepted(yield func(int) bool) {
 func (t *transaction) appliedRows() (applied []books.Applied) {
 	for _, s := range t.plan.steps {
 		if key := t.window.keys[s.slot].Text; s.last && t.open.mayHave(key) {
-			applied = append(applied, books.Applied{RowKey: key, Offset: t.window.records[s.record].Offset})
+			applied = append(applied, books.Applied{RowKey: key, Offset: t.window.entries[s.record].offset})
 		}
 	}
 	return applied
@@ -121,18 +121,18 @@ func (t *transaction) appliedChanges() (applied []books.Applied) {
 	}
 	noted, row := map[slotColumn]bool{}, t.plan.row()
 	for i := range t.accepted {
-		r, key := &t.window.records[i], t.window.key(i)
+		value, key := t.window.value(i), t.window.key(i)
 		if !t.open.mayHave(key.Text) {
 			continue
 		}
 		columns := []string{""}
-		if r.Value != nil && t.mapping.Parse(&key.Key, r.Value, row) == nil {
+		if value != nil && t.mapping.Parse(&key.Key, value, row) == nil {
 			columns = append(t.mapping.SetColumns(row), anyColumn)
 		}
 		for _, column := range columns {
-			if at := (slotColumn{t.window.slots[i], column}); !noted[at] {
+			if at := (slotColumn{t.window.entries[i].slot, column}); !noted[at] {
 				noted[at] = true
-				applied = append(applied, books.Applied{RowKey: key.Text, Offset: r.Offset, Column: column})
+				applied = append(applied, books.Applied{RowKey: key.Text, Offset: t.window.entries[i].offset, Column: column})
 			}
 		}
 	}

@@ -46,7 +46,7 @@ func (r *run) redrivePage(ctx context.Context, letters []books.Letter) error {
 			obsolete = append(obsolete, l.Offset)
 			continue
 		}
-		f.window.records = append(f.window.records, journal.Record{Key: l.Key, Value: l.Value, Offset: l.Offset, UnixMilli: l.WrittenAt.UnixMilli(), Producer: l.Producer})
+		f.window.push([]journal.Record{{Key: l.Key, Value: l.Value, Offset: l.Offset, UnixMilli: l.WrittenAt.UnixMilli(), Producer: l.Producer}})
 		f.omit = append(f.omit, l.Overtaken)
 		r.open.add(books.KeyHash(l.RowKey))
 	}

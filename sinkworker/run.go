@@ -164,12 +164,12 @@ func (r *run) due(end journal.End, readable bool) time.Duration {
 	}
 	age := r.stream.config.Window
 	switch {
-	case r.wanted(r.checkpoint.Offset, r.next.Offset):
+	case r.wanted(r.checkpoint.Offset, r.next.Offset), r.checkpoint.Held != "": // only a commit clears that note
 		return 0
 	case end.Offset-r.next.Offset > int64(r.limits.keys): // far behind, larger windows catch up sooner
 		age = max(age, time.Second)
 	case r.catchingUp && r.next.Offset >= end.Offset && r.stream.config.Window <= time.Second:
-		return 0 // the rest of a backlog has waited long enough
+		return 0 // the rest of a backlog has waited long enough, unless long windows were asked for
 	case !readable && r.window != nil && r.window.bytes > r.stream.budget.limit/len(r.stored.Checkpoints):
 		return 0 // it must not sit on memory that other partitions need
 	}
@@ -193,21 +193,23 @@ func (r *run) heartbeatDue(end journal.End) bool {
 func (r *run) read() (room <-chan struct{}, err error) {
 	var chunk journal.Chunk
 	room = r.stream.budget.spend(func() int {
+		scratch := r.worker.chunks.Get().(*[]journal.Record)
+		defer r.worker.chunks.Put(scratch)
+		if chunk, err = r.cursor.Read((*scratch)[:0]); err == nil && chunk.Gap {
+			err = r.checkGap(r.next.Offset)
+		}
+		*scratch = chunk.Records
+		defer clear(chunk.Records)
+		if err != nil {
+			return 0
+		}
 		if r.window == nil {
 			r.window = r.worker.windows.Get().(*window)
 		}
-		chunk, err = r.cursor.Read(r.window.records)
-		return r.window.extend(chunk.Records)
+		return r.window.push(chunk.Records)
 	})
-	if room != nil {
-		return room, nil
-	}
-	if err == nil && chunk.Gap {
-		err = r.checkGap(r.next.Offset)
-	}
-	if err != nil {
-		r.stream.budget.free(r.window.dropWaiting())
-		return nil, err
+	if room != nil || err != nil {
+		return room, err
 	}
 	if r.next = chunk.Next; r.openedAt.IsZero() && r.next.Offset > r.checkpoint.Offset {
 		r.openedAt, r.arrivedAt = cmp.Or(r.arrivedAt, time.Now()), time.Time{}
@@ -221,8 +223,8 @@ func (r *run) flushWindow(ctx context.Context, end journal.End) error {
 		r.window = r.worker.windows.Get().(*window)
 	}
 	w, began, to := r.window, time.Now(), r.next
-	if w.fill(r.mapping, r.id, r.limits); w.taken < len(w.records) {
-		to = w.records[w.taken-1].After()
+	if w.fill(r.mapping, r.id, r.limits); w.taken < len(w.entries) {
+		to = w.after(w.taken - 1)
 	}
 	f := &flush{run: r, window: w, to: to, caughtUpAt: r.caughtUp.Observe(end, to.Offset)}
 	if err := f.apply(ctx); err != nil {
@@ -230,7 +232,7 @@ func (r *run) flushWindow(ctx context.Context, end journal.End) error {
 	}
 	r.stream.budget.free(w.advance())
 	r.openedAt = time.Time{}
-	if len(w.records) == 0 {
+	if len(w.entries) == 0 {
 		r.dropWindow()
 	}
 	if _, readable := r.cursor.State(); r.next.Offset > r.checkpoint.Offset {
@@ -243,7 +245,7 @@ func (r *run) flushWindow(ctx context.Context, end journal.End) error {
 
 func (r *run) dropWindow() {
 	if w := r.window; w != nil {
-		r.stream.budget.free(w.dropWaiting() + w.advance())
+		r.stream.budget.free(w.empty())
 		r.worker.windows.Put(w)
 		r.window = nil
 	}

@@ -8,7 +8,6 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/pg"
 )
 
@@ -21,9 +20,9 @@ func (t *transaction) traced(ctx context.Context, execute func(context.Context) 
 		return execute(ctx)
 	}
 	var links []trace.Link
-	for i := t.lo; i < t.hi && len(links) < mostLinks; i++ {
-		if header := t.window.records[i].Header(journal.HeaderTrace); header != nil {
-			write := propagation.TraceContext{}.Extract(context.Background(), propagation.MapCarrier{"traceparent": string(header)})
+	for i := t.lo; i < t.hi && len(links) < len(t.window.traces); i++ {
+		if header, found := t.window.traces[t.window.entries[i].offset]; found {
+			write := propagation.TraceContext{}.Extract(context.Background(), propagation.MapCarrier{"traceparent": header})
 			if link := trace.LinkFromContext(write); link.SpanContext.IsValid() {
 				links = append(links, link)
 			}

@@ -70,7 +70,7 @@ func TestWindowAgainstAPlainMap(t *testing.T) {
 				nil, []byte(`{}`), fmt.Appendf(nil, `{"n":%d}`, i), fmt.Appendf(nil, `{"serial":%d}`, i), fmt.Appendf(nil, `{"n":%d,"serial":%[1]d}`, i),
 				fmt.Appendf(nil, `{"serial":%d,"n":1e99}`, i), []byte(`{"n":`),
 			}[shape]
-			if w.records = append(w.records, journal.Record{Key: []byte(key), Value: value}); shape < 5 && key != "03" && key != "x" {
+			if w.push([]journal.Record{{Key: []byte(key), Value: value}}); shape < 5 && key != "03" && key != "x" {
 				want.apply(t, m.IsMerge(), key, value)
 				good++
 			}
@@ -78,7 +78,7 @@ func TestWindowAgainstAPlainMap(t *testing.T) {
 
 		var p planner
 		steps := 0
-		for len(w.records) > 0 {
+		for len(w.entries) > 0 {
 			w.fill(m, 0, limits{keys: rapid.IntRange(1, 6).Draw(t, "keys"), bytes: rapid.IntRange(1, 8000).Draw(t, "bytes")})
 			for lo := 0; lo < w.taken; p.end() {
 				p.begin(m, w, nil)

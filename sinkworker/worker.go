@@ -26,10 +26,10 @@ type Worker struct {
 	streams []*stream
 	tracer  trace.Tracer  // nil when off
 	limiter *rate.Limiter // nil without a limit
-	// planners has one for each transaction that may run. Holding one is the right to run.
-	planners chan *planner
-	windows  sync.Pool
-	metrics  *metrics
+	slots   chan struct{} // one for each transaction that runs
+	// Memory that partitions borrow, so that idle ones hold none.
+	planners, windows, chunks sync.Pool
+	metrics                   *metrics
 
 	started, running atomic.Bool
 	admin            *kgo.Client
@@ -42,12 +42,11 @@ func New(config Config) (*Worker, error) {
 	if err != nil {
 		return nil, fmt.Errorf("writebehind: %w", err)
 	}
-	w := &Worker{config: config, planners: make(chan *planner, config.MaxTransactions)}
+	w := &Worker{config: config, slots: make(chan struct{}, config.MaxTransactions)}
 	w.windows.New = func() any { return newWindow() }
+	w.planners.New = func() any { return new(planner) }
+	w.chunks.New = func() any { return new([]journal.Record) }
 	w.metrics = newMetrics(w)
-	for range config.MaxTransactions {
-		w.planners <- new(planner)
-	}
 	if config.Tracing != nil {
 		w.tracer = config.Tracing.Tracer("github.com/writebehind/writebehind/sinkworker")
 	}

@@ -41,8 +41,7 @@ func (t *transaction) callWriter(ctx context.Context, writer Writer, tx pgx.Tx) 
 	for round := range t.plan.rounds {
 		batch := make([]Change, len(round))
 		for i, s := range round {
-			r := &t.window.records[s.record]
-			batch[i] = Change{Key: string(t.window.keys[s.slot].Text), Value: r.Value, Partition: t.id, Offset: r.Offset}
+			batch[i] = Change{Key: string(t.window.keys[s.slot].Text), Value: t.window.value(s.record), Partition: t.id, Offset: t.window.entries[s.record].offset}
 			if !s.Delete && (t.mapping.IsMerge() || t.mapping.VersionRule == topics.Optimistic) {
 				batch[i].Value = t.mapping.JSON(s.Row)
 			}

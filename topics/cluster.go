@@ -73,7 +73,7 @@ func (c Cluster) NewClient(options ...kgo.Opt) (*kgo.Client, error) {
 		kgo.MetadataMinAge(250 * time.Millisecond),
 		kgo.DisableClientMetrics(),
 		// A batch is decompressed whole, so this bounds what one can add to a reader's memory.
-		kgo.MaxDecompressBatchBytes(128 << 20),
+		kgo.MaxDecompressBatchBytes(64 << 20),
 	}
 	if c.TLS != nil {
 		all = append(all, kgo.DialTLSConfig(c.TLS))

@@ -88,6 +88,6 @@ func (a *app) sink(ctx context.Context, untilDrained bool) error {
 // worker may hold. The margin is for decompressed batches, statements and the runtime.
 func limitMemory(workerBytes int) {
 	if os.Getenv("GOMEMLIMIT") == "" && workerBytes > 0 {
-		debug.SetMemoryLimit(2*int64(workerBytes) + 128<<20)
+		debug.SetMemoryLimit(int64(workerBytes)*3/2 + 40<<20)
 	}
 }

@@ -13,7 +13,7 @@ data:
     postgres:
       url_file: /secrets/postgres-url
     sink:
-      memory_bytes: 128MiB
+      memory_bytes: 64MiB
       shutdown_timeout: 10s
     log:
       format: json

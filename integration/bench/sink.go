@@ -19,7 +19,7 @@ const (
 	sinkCommand = "sink"
 	// poolSize and memoryLimit are what `writebehind sink` sets by default.
 	poolSize    = 10
-	memoryLimit = 384 << 20
+	memoryLimit = 136 << 20
 
 	defaultPartitions = 6
 )

@@ -44,7 +44,7 @@ func defaults() map[string]string {
 		"sink.group":               journal.DefaultGroup,
 		"sink.listen":              DefaultListen,
 		"sink.max_transactions":    "8",
-		"sink.memory_bytes":        "128MiB",
+		"sink.memory_bytes":        "64MiB",
 		"log.level":                "info",
 		"log.format":               "text",
 	}

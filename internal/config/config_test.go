@@ -42,7 +42,7 @@ func TestLaterSourcesWin(t *testing.T) {
 		Flags: map[string]string{"sink.group": "flag"},
 	})
 	require.NoError(t, err)
-	require.Equal(t, Sink{Group: "flag", MaxTransactions: 3, MemoryBytes: 128 << 20}, c.Sink)
+	require.Equal(t, Sink{Group: "flag", MaxTransactions: 3, MemoryBytes: 64 << 20}, c.Sink)
 	require.Equal(t, Log{Level: "info", Format: "text"}, c.Log)
 	cluster, err := c.Cluster()
 	require.NoError(t, err)

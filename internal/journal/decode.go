@@ -1,7 +1,6 @@
 package journal
 
 import (
-	"bytes"
 	"encoding/binary"
 	"fmt"
 	"slices"
@@ -66,8 +65,12 @@ func (c *Cursor) decode(chunk *Chunk) (int, error) {
 		return 0, fmt.Errorf("kafka: topic %s, partition %d: the batch at offset %d: %w", c.reader.config.Topic, c.partition, h.first, parsed.Err)
 	}
 	c.current.batches = c.current.batches[h.length:]
-	size, first := 1, len(chunk.Records)
+	size := 1
+	chunk.Records = slices.Grow(chunk.Records, len(parsed.Records))
 	for _, r := range parsed.Records {
+		for _, header := range r.Headers {
+			size += len(header.Value)
+		}
 		if r.Attrs.IsControl() {
 			c.current.endTransaction(r)
 			continue
@@ -76,31 +79,13 @@ func (c *Cursor) decode(chunk *Chunk) (int, error) {
 		if len(r.Headers) > 0 {
 			record.keepHeaders(r.Headers)
 		}
-		chunk.Records, size = append(chunk.Records, record), size+record.Size()
-	}
-	if size > hugeBatch {
-		detach(chunk.Records[first:])
+		chunk.Records, size = append(chunk.Records, record), size+len(r.Key)+len(r.Value)+recordBytes
 	}
 	if h.next > c.read.Offset {
 		chunk.Gap = chunk.Gap || h.first > c.read.Offset || h.count < h.next-h.first
 		c.read = Position{Offset: h.next, Epoch: h.epoch}
 	}
 	return size, nil
-}
-
-// hugeBatch is the size past which a batch's records get memory of their own. Otherwise its last
-// few would hold all of it, long after the rest has been flushed and counted as free.
-const hugeBatch = 4 << 20
-
-func detach(records []Record) {
-	for i := range records {
-		r := &records[i]
-		if r.Key, r.Value = bytes.Clone(r.Key), bytes.Clone(r.Value); r.ours != nil {
-			for j, h := range *r.ours {
-				(*r.ours)[j] = kgo.RecordHeader{Key: strings.Clone(h.Key), Value: bytes.Clone(h.Value)}
-			}
-		}
-	}
 }
 
 // endTransaction forgets the aborted transaction that a marker ends. franz-go does that within
@@ -113,7 +98,6 @@ func (f *fetched) endTransaction(marker *kgo.Record) {
 
 func (r *Record) keepHeaders(headers []kgo.RecordHeader) {
 	for _, h := range headers {
-		r.headerBytes += int32(len(h.Key) + len(h.Value))
 		if strings.HasPrefix(h.Key, headerPrefix) {
 			if r.ours == nil {
 				r.ours = new([]kgo.RecordHeader)

@@ -42,18 +42,11 @@ type Record struct {
 	Producer int64
 	Epoch    int32
 
-	headerBytes int32
-	ours        *[]kgo.RecordHeader // a pointer, since nearly all records have none
+	ours *[]kgo.RecordHeader // a pointer, since nearly all records have none
 }
 
-// recordBytes is the memory of a Record and of a window's bookkeeping for it.
-const recordBytes = 112
-
-// Size is the memory that holding the record costs.
-func (r *Record) Size() int { return len(r.Key) + len(r.Value) + int(r.headerBytes) + recordBytes }
-
-// After is the position that follows the record.
-func (r *Record) After() Position { return Position{Offset: r.Offset + 1, Epoch: r.Epoch} }
+// recordBytes is the memory of a Record, beside its key and value.
+const recordBytes = 88
 
 // Header returns one of our headers, or nil.
 func (r *Record) Header(name string) []byte {

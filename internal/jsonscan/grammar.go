@@ -1,7 +1,9 @@
 package jsonscan
 
 import (
+	"encoding/binary"
 	"fmt"
+	"math/bits"
 	"strings"
 	"unicode/utf8"
 )
@@ -120,11 +122,25 @@ func skipDigits(data []byte, at int) int {
 	return at
 }
 
+// plainBytes counts how many of eight bytes, from the first, are printable ASCII other than a quote
+// or a backslash. A byte that is not sets its top bit; borrows disturb only the bytes after it.
+func plainBytes(word uint64) int {
+	const ones, tops = 0x0101010101010101, 0x8080808080808080
+	special := word | (word - ones*' ') | ((word ^ ones*'"') - ones) | ((word ^ ones*'\\') - ones)
+	return bits.TrailingZeros64(special&tops) / 8
+}
+
 func skipString(data []byte, at int) (end int, escaped bool, err error) {
 	if at == len(data) || data[at] != '"' {
 		return 0, false, unexpected(data, at)
 	}
 	for at++; at < len(data); {
+		if at+8 <= len(data) {
+			n := plainBytes(binary.LittleEndian.Uint64(data[at:]))
+			if at += n; n == 8 {
+				continue
+			}
+		}
 		c := data[at]
 		switch {
 		case c-' ' < utf8.RuneSelf-' ' && c != '"' && c != '\\':

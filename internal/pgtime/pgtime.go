@@ -23,22 +23,28 @@ const first, last = -62135596800e6, 253402300800e6 - 1
 
 // Parse returns microseconds since 1970, taking a time without a zone as UTC.
 func Parse(text []byte, kind Kind) (micros int64, ok bool) {
-	r := reader{text: text}
-	year, month, day := r.number(0, 4, 9999), r.number('-', 2, 12), r.number('-', 2, 31)
+	if len(text) < 10 || text[4] != '-' || text[7] != '-' {
+		return 0, false
+	}
+	r := reader{text: text[10:]}
+	century, year, month, day := pair(text[0:]), pair(text[2:]), pair(text[5:]), pair(text[8:])
 	var clock, zone int64
 	hasZone := false
-	if r.take('T') || r.take(' ') {
-		clock = int64(r.number(0, 2, 23)*3600+r.number(':', 2, 59)*60+r.number(':', 2, 59))*1e6 + r.fraction()
+	if len(text) >= 19 && (text[10] == 'T' || text[10] == ' ') && text[13] == ':' && text[16] == ':' {
+		hour, minute, second := pair(text[11:]), pair(text[14:]), pair(text[17:])
+		r = reader{text: text[19:], failed: hour > 23 || minute > 59 || second > 59}
+		clock = int64(hour*3600+minute*60+second)*1e6 + r.fraction()
 		zone, hasZone = r.zone()
 	}
-	if r.failed || len(r.text) > 0 || year == 0 || month == 0 || kind == Instant && !hasZone {
+	r.failed = r.failed || century > 99 || year > 99 || month > 12 || day > 31
+	if year += 100 * century; r.failed || len(r.text) > 0 || year == 0 || month == 0 || kind == Instant && !hasZone {
 		return 0, false
 	}
 	date := time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC)
 	if day == 0 || day > 28 && date.Day() != day {
 		return 0, false
 	}
-	micros = date.UnixMicro()
+	micros = date.Unix() * 1e6
 	if kind != Date {
 		micros += clock
 	}
@@ -61,17 +67,17 @@ func (r *reader) take(c byte) bool {
 	return true
 }
 
-func (r *reader) number(prefix byte, width, most int) int {
-	if prefix != 0 && !r.take(prefix) || len(r.text) < width {
-		r.failed = true
-		return 0
+// pair reads two digits, and gives 100 for anything else.
+func pair(text []byte) int {
+	if len(text) < 2 || text[0]-'0' > 9 || text[1]-'0' > 9 {
+		return 100
 	}
-	n := 0
-	for _, c := range r.text[:width] {
-		r.failed = r.failed || c-'0' > 9
-		n = n*10 + int(c-'0')
-	}
-	r.text, r.failed = r.text[width:], r.failed || n > most
+	return int(text[0]-'0')*10 + int(text[1]-'0')
+}
+
+func (r *reader) number(most int) int {
+	n := pair(r.text)
+	r.text, r.failed = r.text[min(2, len(r.text)):], r.failed || n > most
 	return n
 }
 
@@ -98,9 +104,9 @@ func (r *reader) zone() (micros int64, found bool) {
 	} else if !r.take('+') {
 		return 0, false
 	}
-	minutes := r.number(0, 2, 15) * 60
+	minutes := r.number(15) * 60
 	if r.take(':') || len(r.text) > 0 {
-		minutes += r.number(0, 2, 59)
+		minutes += r.number(59)
 	}
 	return sign * int64(minutes) * 60e6, true
 }

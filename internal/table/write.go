@@ -3,6 +3,7 @@ package table
 import (
 	"bytes"
 	"cmp"
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"strings"
@@ -102,6 +103,17 @@ func (m *Mapping) assign(src *source, column, puts int) (update, insert string) 
 }
 
 func (f *field) defaultValue() string { return "(" + cmp.Or(f.Default, "null") + ")::" + f.Base }
+
+// KeyPrefix orders rows as [Mapping.CompareKeys] does, wherever two prefixes differ.
+func (m *Mapping) KeyPrefix(row []Cell) uint64 {
+	first := &row[m.key[0]]
+	if first.state >= cellInt {
+		return uint64(first.num) ^ 1<<63
+	}
+	var prefix [8]byte
+	copy(prefix[:], first.text)
+	return binary.BigEndian.Uint64(prefix[:])
+}
 
 // CompareKeys orders rows roughly as the key's index does, so that a sorted batch walks the
 // index once, and concurrent batches lock rows in one order.

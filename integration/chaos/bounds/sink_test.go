@@ -46,10 +46,10 @@ func BenchmarkSink(b *testing.B) {
 		{"1GB/compressed", gigabyte, 12, 200_000, 1000, mebibyte, true},
 		{"1GB/96-partitions", gigabyte, 96, 200_000, 1000, 8 * mebibyte, true},
 		{"1GB/large-records", gigabyte, 12, 1000, 900_000, 8 * mebibyte, true},
-		// Readers refuse a batch of more than 128 MiB.
-		{"1GB/large-batches", gigabyte, 12, 200_000, 4000, 120 * mebibyte, true},
+		// Readers refuse a batch of more than 64 MiB.
+		{"1GB/large-batches", gigabyte, 12, 200_000, 4000, 60 * mebibyte, true},
 		// About the most records that then fit the topic's limit of 1 MiB after compression.
-		{"1GB/full-batches", gigabyte, 12, 12_000, 900, 120 * mebibyte, true},
+		{"1GB/full-batches", gigabyte, 12, 12_000, 900, 60 * mebibyte, true},
 		{"1GB/small-records", gigabyte, 12, 12_000, 40, 8 * mebibyte, true},
 		{"10GB/compressed", 10 * gigabyte, 12, 24_000, 1000, 8 * mebibyte, true},
 	} {
