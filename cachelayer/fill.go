@@ -5,6 +5,7 @@ import (
 	"context"
 	"hash/maphash"
 	"time"
+	"unsafe"
 )
 
 const (
@@ -26,6 +27,15 @@ type load[K, V any] struct {
 	outcome[V]
 	tooOld  bool // the row cannot be used: read it again
 	lagging bool // and the reason is the database, not a write that came meanwhile
+}
+
+func (l *load[K, V]) ended() bool {
+	select {
+	case <-l.done:
+		return true
+	default:
+		return false
+	}
 }
 
 // startLoad returns the key's running load, or a new one. A reader may join a load that began
@@ -92,14 +102,18 @@ func (c *Cache[K, V]) complete(batch []*load[K, V], snapshot Snapshot, err error
 	var landing []*load[K, V]
 	for i, l := range batch {
 		p := &c.partitions[l.key.Partition]
+		var row *cleanEntry[V]
+		if err == nil && snapshot.Rows != nil {
+			row = c.newClean(l.key.Text, snapshot.Rows[i])
+		}
 		p.mu.Lock()
 		switch {
 		case err != nil:
 			l.err = err
-		case snapshot.Rows == nil || p.closed:
+		case row == nil || p.closed:
 			l.tooOld = true
 		default:
-			c.land(p, l, snapshot.Rows[i], snapshot.Checkpoints[l.key.Partition])
+			c.land(p, l, row, snapshot.Checkpoints[l.key.Partition])
 		}
 		if l.landing != nil {
 			landing = append(landing, l)
@@ -113,7 +127,7 @@ func (c *Cache[K, V]) complete(batch []*load[K, V], snapshot Snapshot, err error
 	for _, l := range landing {
 		hash := maphash.String(c.seed, l.key.Text)
 		c.clean.Del(hash) // a Set over a resident entry would grow it without evicting anything
-		c.clean.Set(hash, l.landing, entryBytes+int64(len(l.key.Text))+c.valueCost(l.landing.raw))
+		c.clean.Set(hash, l.landing, int64(unsafe.Sizeof(*l.landing))+int64(len(l.key.Text))+c.valueCost(l.landing.raw))
 	}
 	c.clean.Wait()
 	for _, l := range landing {
@@ -126,8 +140,22 @@ func (c *Cache[K, V]) complete(batch []*load[K, V], snapshot Snapshot, err error
 	}
 }
 
+func (c *Cache[K, V]) newClean(key string, raw []byte) *cleanEntry[V] {
+	e := &cleanEntry[V]{key: key}
+	if e.raw = raw; len(key) <= len(e.short) {
+		e.key = unsafe.String(&e.short[0], copy(e.short[:], key))
+	}
+	if c.config.Shared && raw != nil {
+		var err error
+		if e.inline, err = c.config.Decode(raw); err == nil { // a read reports the error
+			e.decoded.Store(&e.inline)
+		}
+	}
+	return e
+}
+
 // land judges a loaded row against all that has happened since the load began.
-func (c *Cache[K, V]) land(p *partition[K, V], l *load[K, V], row []byte, at Checkpoint) {
+func (c *Cache[K, V]) land(p *partition[K, V], l *load[K, V], row *cleanEntry[V], at Checkpoint) {
 	// Only Advance changes the generation: loads can end out of order.
 	if at.Generation != p.checkpoint.Generation || at.Offset < l.need || !c.current(p, time.Since(c.born)) {
 		l.tooOld, l.lagging = true, at.Generation != p.checkpoint.Generation || at.Offset < l.began
@@ -136,12 +164,12 @@ func (c *Cache[K, V]) land(p *partition[K, V], l *load[K, V], row []byte, at Che
 	c.unpin(p, at.Offset) // the row holds these changes, and they must not count twice
 	switch e := p.dirty[l.key.Text]; {
 	case e == nil:
-		l.landing = &cleanEntry[V]{key: l.key.Text, asOf: at.Offset, era: p.era, expires: time.Since(c.born) + c.config.TTL}
-		l.landing.raw, p.filled = row, true
+		row.asOf, row.era, row.expires = at.Offset, p.era, time.Since(c.born)+c.config.TTL
+		l.landing, p.filled = row, true
 		l.outcome = outcome[V]{value: &l.landing.value, pending: -1}
 	case e.view == nil:
 		e.tail.asOf = at.Offset
-		c.setView(e, &value[V]{raw: row})
+		c.setView(e, &row.value)
 		if l.outcome = c.evaluate(p, l.key.Text, e); c.pinnedBytes.Load() > c.config.PinnedBytes {
 			c.setView(e, nil)
 		}

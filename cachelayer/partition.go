@@ -43,12 +43,17 @@ type value[V any] struct {
 }
 
 type cleanEntry[V any] struct {
-	value[V]
-	key     string
-	asOf    int64 // the checkpoint in the row's snapshot
 	era     uint64
 	expires time.Duration
 	dead    bool
+	key     string
+	value[V]
+	asOf int64 // the checkpoint in the row's snapshot
+
+	// A hit costs a cache miss for each allocation that it touches, so a short key and a shared
+	// value are kept here, and key and decoded point at them.
+	short  [24]byte
+	inline V
 }
 
 type dirtyEntry[V any] struct {

@@ -47,6 +47,25 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys []Key[K], each func(inde
 			return err
 		}
 	}
+	// Loads that come back too old are made again together; finish would take them one by one.
+	for i, began := 0, time.Now(); i < len(reads) && time.Since(began) < c.config.Patience; i++ {
+		if l := reads[i].load; l != nil {
+			select {
+			case <-l.done:
+			case <-c.stopped:
+				return ErrClosed
+			case <-ctx.Done():
+				return context.Cause(ctx)
+			}
+		}
+	}
+	for i := range reads {
+		if l := reads[i].load; l != nil && l.ended() && l.tooOld {
+			if err := c.begin(ctx, &reads[i]); err != nil {
+				return err
+			}
+		}
+	}
 	for i := range reads {
 		value, found, err := c.finish(ctx, &reads[i])
 		if err != nil {

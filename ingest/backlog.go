@@ -3,6 +3,7 @@ package ingest
 import (
 	"context"
 	"fmt"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -26,14 +27,19 @@ func (s *Store[K, V]) backlog() Backlog {
 	return b
 }
 
-// fits reports whether the limit has room for the given writes in flight.
-func (s *Store[K, V]) fits(keys, bytes int64) bool {
+// room returns how many keys and bytes the limit has left.
+func (s *Store[K, V]) room() (keys, bytes int64) {
 	b, limit := s.backlog(), s.options.Limit
-	if s.cache != nil && (b.Keys+keys > limit.Keys || b.Bytes+bytes > limit.Bytes) {
-		return false
+	switch {
+	case b.reaches(Backlog{Records: limit.Records, Age: limit.Age}):
+		return 0, 0
+	case s.cache == nil:
+		return unlimited()
 	}
-	return !b.reaches(Backlog{Records: limit.Records, Age: limit.Age})
+	return limit.Keys - b.Keys, limit.Bytes - b.Bytes
 }
+
+func unlimited() (keys, bytes int64) { return math.MaxInt64, math.MaxInt64 }
 
 func (s *Store[K, V]) backpressure() error {
 	b := s.backlog()

@@ -53,6 +53,7 @@ type Config struct {
 type Client struct {
 	config  Config
 	kafka   *kgo.Client
+	ended   context.Context
 	tracer  trace.Tracer // nil when off
 	metrics *metrics     // nil when off
 
@@ -80,6 +81,9 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	}
 	c := &Client{config: config, stores: map[string]openStore{}, topics: map[string]topicFacts{}}
 	c.producer.Store(-1)
+	var end context.CancelFunc
+	c.ended, end = context.WithCancel(context.Background())
+	end()
 	if config.Tracing != nil {
 		c.tracer = config.Tracing.Tracer("github.com/writebehind/writebehind/ingest")
 	}
@@ -87,7 +91,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	c.kafka, err = config.Kafka.NewClient(
 		kgo.RequiredAcks(kgo.AllISRAcks()),
 		kgo.RecordPartitioner(kgo.ManualPartitioner()),
-		kgo.ProducerLinger(0), // batches form while earlier requests are in flight
+		kgo.ProducerLinger(linger),
 		kgo.RecordDeliveryTimeout(config.WriteTimeout),
 		kgo.MaxBufferedRecords(math.MaxInt32), // each store bounds its own, and Produce must not block
 		kgo.ProducerBatchMaxBytesFn(c.batchLimit),
@@ -129,6 +133,13 @@ func (c *Client) Close(ctx context.Context) error {
 	}
 	return err
 }
+
+// linger lets pipelined writes gather into batches. A write that someone waits for does not linger.
+const linger = 4 * time.Millisecond
+
+// sendNow ends the linger. That is all that Flush does with a context that has ended, and
+// ProduceSync, which would do it too, ignores its context.
+func (c *Client) sendNow() { _ = c.kafka.Flush(c.ended) }
 
 // topicFacts is what franz-go learns of a topic once, and then keeps.
 type topicFacts struct {

@@ -67,8 +67,12 @@ func (e *endsLookup) serve(ctx context.Context, read func(context.Context) ([]in
 func (s *Store[K, V]) readEnds(ctx context.Context) ([]int64, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.options.ReadTimeout)
 	defer cancel()
-	ends, err := journal.Ends(ctx, s.client.kafka, s.stream.Topic, len(s.stream.Checkpoints))
+	before := s.progress.knownEnds()
+	ends, err := journal.Ends(ctx, s.client.kafka, s.stream.Topic, len(before))
 	for partition, end := range ends {
+		if end >= 0 { // a truncated journal's end goes back
+			s.progress.ends[partition].CompareAndSwap(before[partition], end)
+		}
 		s.progress.sawEnd(int32(partition), end)
 	}
 	return ends, err

@@ -20,18 +20,16 @@ type gate struct {
 	opened wake.All
 
 	mu      sync.Mutex
-	keys    map[uint64]keyState // by hash
-	writing int64               // keys with a write in flight
+	held    map[uint64]bool  // the hashes of the keys that an Update holds
+	byHash  [hashSlots]int32 // writes in flight; a map by key costs a tenth of a pipelined write
+	writes  int64
 	bytes   int64
 	cohort  *cohort
 	waiting bool // someone has taken opened.C
 	closed  bool
 }
 
-type keyState struct {
-	writes int32
-	held   bool // by an Update
-}
+const hashSlots = 1024
 
 // cohort is the writes that entered between two calls of drain.
 type cohort struct {
@@ -48,32 +46,27 @@ type ticket struct {
 }
 
 func newGate() *gate {
-	return &gate{seed: maphash.MakeSeed(), keys: map[uint64]keyState{}, cohort: &cohort{open: 1, done: make(chan struct{})}}
+	return &gate{seed: maphash.MakeSeed(), held: map[uint64]bool{}, cohort: &cohort{open: 1, done: make(chan struct{})}}
 }
 
 func (g *gate) hash(key []byte) uint64 { return maphash.Bytes(g.seed, key) }
 
-// enter admits a write if its key is free, or held by its own caller, and if fits accepts the keys
-// and bytes that would then be in flight. Otherwise it returns a channel to wait on, and whether
-// fits was the reason.
-func (g *gate) enter(t *ticket, holder bool, fits func(keys, bytes int64) bool) (wait <-chan struct{}, full bool, err error) {
+// enter admits a write if its key is free, or held by its own caller, and if room has space for all
+// that would then be in flight. Otherwise it returns a channel to wait on, and whether room would
+// lack space for this write alone.
+func (g *gate) enter(t *ticket, holder bool, room func() (keys, bytes int64)) (wait <-chan struct{}, full bool, err error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.closed {
 		return nil, false, ErrClosed
 	}
-	state := g.keys[t.hash]
-	keys := g.writing
-	if state.writes == 0 {
-		keys++
-	}
-	full = fits != nil && !fits(keys, g.bytes+t.cost)
-	if full || state.held && !holder || g.bytes > 0 && g.bytes+t.cost > inFlightBytes {
+	keys, bytes := room()
+	full = keys < 1 || bytes < t.cost
+	if full || g.held[t.hash] && !holder || g.writes > 0 && (g.writes >= keys || g.bytes+t.cost > min(bytes, inFlightBytes)) {
 		return g.wait(), full, nil
 	}
-	state.writes++
-	g.writing = keys
-	g.keys[t.hash], g.bytes, t.cohort = state, g.bytes+t.cost, g.cohort
+	g.byHash[t.hash%hashSlots]++
+	g.writes, g.bytes, t.cohort = g.writes+1, g.bytes+t.cost, g.cohort
 	g.cohort.open++
 	return nil, false, nil
 }
@@ -83,28 +76,21 @@ func (g *gate) wait() <-chan struct{} {
 	return g.opened.C()
 }
 
-func (g *gate) leave(t *ticket) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	state := g.keys[t.hash]
-	if state.writes--; state.writes == 0 {
-		g.writing--
-	}
-	g.bytes -= t.cost
-	g.store(t.hash, state)
-	t.cohort.release()
-}
-
-func (g *gate) store(hash uint64, state keyState) {
-	if state == (keyState{}) {
-		delete(g.keys, hash)
-	} else {
-		g.keys[hash] = state
-	}
+func (g *gate) wake() {
 	if g.waiting {
 		g.waiting = false
 		g.opened.Fire()
 	}
+}
+
+func (g *gate) leave(t *ticket) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.byHash[t.hash%hashSlots]--
+	g.writes, g.bytes = g.writes-1, g.bytes-t.cost
+	t.cohort.release()
+	t.cohort = nil // or a Pending that is kept would hold every later cohort
+	g.wake()
 }
 
 func (c *cohort) release() {
@@ -118,37 +104,35 @@ func (c *cohort) release() {
 
 // hold keeps other writes off a key, and waits for those in flight. Call unhold after a nil error.
 func (g *gate) hold(ctx context.Context, hash uint64) error {
-	mine := false
-	for {
-		g.mu.Lock()
-		state := g.keys[hash]
-		if !mine && !state.held {
-			mine, state.held = true, true
-			g.keys[hash] = state
-		}
-		if mine && state.writes == 0 {
-			g.mu.Unlock()
-			return nil
-		}
+	g.mu.Lock()
+	for g.held[hash] {
 		wait := g.wait()
 		g.mu.Unlock()
 		select {
 		case <-wait:
 		case <-ctx.Done():
-			if mine {
-				g.unhold(hash)
-			}
 			return context.Cause(ctx)
 		}
+		g.mu.Lock()
 	}
+	g.held[hash] = true
+	maybeInFlight := g.byHash[hash%hashSlots] > 0
+	g.mu.Unlock()
+	if !maybeInFlight {
+		return nil
+	}
+	err := g.drain(ctx)
+	if err != nil {
+		g.unhold(hash)
+	}
+	return err
 }
 
 func (g *gate) unhold(hash uint64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	state := g.keys[hash]
-	state.held = false
-	g.store(hash, state)
+	delete(g.held, hash)
+	g.wake()
 }
 
 // drain waits for the writes that are in flight now, and not for later ones.

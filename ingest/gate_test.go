@@ -13,7 +13,7 @@ import (
 func enter(t *testing.T, g *gate, hash uint64) *ticket {
 	t.Helper()
 	ticket := &ticket{hash: hash, cost: 1}
-	wait, _, err := g.enter(ticket, false, nil)
+	wait, _, err := g.enter(ticket, false, unlimited)
 	require.NoError(t, err)
 	require.Nil(t, wait)
 	return ticket
@@ -51,7 +51,7 @@ func TestAHeldKeyWaitsForItsWritesAndKeepsNewOnesOut(t *testing.T) {
 		inFlight := enter(t, g, 1)
 		holding := later(func() error { return g.hold(t.Context(), 1) })
 		require.Empty(t, holding)
-		wait, _, _ := g.enter(&ticket{hash: 1}, false, nil)
+		wait, _, _ := g.enter(&ticket{hash: 1}, false, unlimited)
 		require.NotNil(t, wait)
 		g.leave(enter(t, g, 2))
 
@@ -59,7 +59,8 @@ func TestAHeldKeyWaitsForItsWritesAndKeepsNewOnesOut(t *testing.T) {
 		require.NoError(t, <-holding)
 		g.unhold(1)
 		g.leave(enter(t, g, 1))
-		require.Empty(t, g.keys)
+		require.Empty(t, g.held)
+		require.Zero(t, g.writes)
 	})
 }
 

@@ -14,7 +14,7 @@ func (s *Store[K, V]) notify(ctx context.Context) {
 		return
 	}
 	trouble := retry.NewLog(s.logger, "cannot read dead letters for OnReject")
-	told, above := offsetsOf(s.stream.Checkpoints), false
+	above := false
 	for {
 		select {
 		case <-s.lag.measured.C():
@@ -26,32 +26,35 @@ func (s *Store[K, V]) notify(ctx context.Context) {
 			o.OnHighWater(b, above)
 		}
 		if o.OnReject != nil {
-			if err := s.notifyRejects(ctx, told); ctx.Err() == nil {
+			if err := s.notifyRejects(ctx); ctx.Err() == nil {
 				trouble.Report(err)
 			}
 		}
 	}
 }
 
-// notifyRejects reports this client's dead letters from the offsets in told, and moves those on.
-func (s *Store[K, V]) notifyRejects(ctx context.Context, told []int64) error {
+// notifyRejects reports this client's dead letters that it has not been told of.
+func (s *Store[K, V]) notifyRejects(ctx context.Context) error {
 	const page = 100
 	for p, c := range s.progress.snapshot() {
-		for told[p] < c.Offset && told[p] <= c.LastReject {
+		told := &s.progress.told[p]
+		for from := told.Load(); from < c.Offset && from <= c.LastReject; from = told.Load() {
 			limited, cancel := context.WithTimeout(ctx, s.options.ReadTimeout)
 			// The sink can be quicker than the acknowledgement that tells the first producer ID.
 			err := s.gate.drain(limited)
 			var rejected []*RejectedError
 			if producers := s.client.producerIDs(); err == nil && len(producers) > 0 {
-				rejected, err = s.rejections(limited, c.Partition, told[p], c.Offset, page, producers)
+				rejected, err = s.rejections(limited, c.Partition, from, c.Offset, page, producers)
 			}
 			cancel()
 			if err != nil {
 				return err
 			}
-			if told[p] = c.Offset; len(rejected) == page {
-				told[p] = rejected[page-1].Receipt.Offset + 1
+			to := c.Offset
+			if len(rejected) == page {
+				to = rejected[page-1].Receipt.Offset + 1
 			}
+			told.CompareAndSwap(from, to)
 			for _, r := range rejected {
 				s.options.OnReject(r)
 			}

@@ -80,13 +80,14 @@ func (s *Store[K, V]) signal(p *poller, trouble *retry.Log) {
 			trouble.Report(err)
 		}
 	})
+	s.client.sendNow()
 }
 
 func (s *Store[K, V]) pollOnce(ctx context.Context, p *poller) error {
 	ctx, cancel := context.WithTimeout(ctx, s.options.ReadTimeout)
 	defer cancel()
 	db, n, began := s.client.config.Postgres, len(s.stream.Checkpoints), time.Now()
-	if time.Since(p.describedAt) >= idlePoll {
+	if time.Since(p.describedAt) >= idlePoll || s.progress.isUnfit() {
 		if err := s.describe(ctx); err != nil {
 			return err
 		}
@@ -131,7 +132,6 @@ func (s *Store[K, V]) resetCache(partition int32) journal.Position {
 	s.advancing.Lock()
 	defer s.advancing.Unlock()
 	c := s.progress.checkpoint(partition)
-	s.progress.ends[partition].Store(0) // a truncated journal's end goes back
 	s.cache.Reset(partition, cachelayer.Checkpoint{Offset: c.Offset, Generation: c.Generation})
 	return c.Position()
 }

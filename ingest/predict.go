@@ -9,20 +9,16 @@ import (
 	"github.com/writebehind/writebehind/internal/table"
 )
 
-// viewFreshFor is how long after a look at the catalog a change that does not suit the table is
-// taken to be one that the sink will reject. It lets a read get past a steady flow of bad ones.
-const viewFreshFor = 100 * time.Millisecond
-
 // fold works out what the sink will make of a row, in a merge or versioned stream.
 func (s *Store[K, V]) fold(key string, row []byte, changes []cachelayer.Change) ([]byte, error) {
-	checked := s.viewCheckedAt.Load()
+	fresh := s.viewCovers(s.keys.Format.Partition([]byte(key)), changes[len(changes)-1].Offset)
 	return s.view.Load().Predict([]byte(key), row, func(yield func([]byte, int64) bool) {
 		for _, change := range changes {
 			if !yield(change.Value, change.UnixMilli) {
 				return
 			}
 		}
-	}, checked != nil && time.Since(*checked) < viewFreshFor)
+	}, fresh)
 }
 
 // settle deals with a pending write that gives no V. It may be for a column that has just been
@@ -34,6 +30,17 @@ func (s *Store[K, V]) settle(ctx context.Context, partition int32, offset int64,
 		_, err := s.progress.await(ctx, map[int32]int64{partition: offset + 1}, time.Time{})
 		return err
 	}
+	select {
+	case s.checkingView <- struct{}{}:
+		defer func() { <-s.checkingView }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+	if s.viewCovers(partition, offset) { // another read has just looked
+		return nil
+	}
+	ends := s.progress.knownEnds()
+	ends[partition] = max(ends[partition], offset+1)
 	limited, cancel := context.WithTimeout(ctx, s.options.ReadTimeout/2)
 	defer cancel()
 	err := s.refreshView(limited)
@@ -41,6 +48,12 @@ func (s *Store[K, V]) settle(ctx context.Context, partition int32, offset int64,
 		return context.Cause(ctx)
 	}
 	s.viewTrouble.Report(err) // while Postgres is down, the old view is the best there is
-	s.viewCheckedAt.Store(new(time.Now()))
+	s.viewChecked.Store(&ends)
 	return nil
+}
+
+// viewCovers reports whether the catalog has been looked at since a record was written.
+func (s *Store[K, V]) viewCovers(partition int32, offset int64) bool {
+	ends := s.viewChecked.Load()
+	return ends != nil && offset < (*ends)[partition]
 }

@@ -114,11 +114,11 @@ func (w *write[K, V]) admit(ctx context.Context, holder bool) error {
 		if s.outdated.Load() {
 			return ErrStreamChanged
 		}
-		fits := s.fits
+		room := s.room
 		if w.degraded {
-			fits = nil
+			room = unlimited
 		}
-		wait, full, err := s.gate.enter(&w.ticket, holder, fits)
+		wait, full, err := s.gate.enter(&w.ticket, holder, room)
 		if wait == nil {
 			return err
 		}
@@ -160,9 +160,7 @@ func (w *write[K, V]) finish(r *kgo.Record, err error) {
 	switch {
 	case err == nil && r.Offset >= 0:
 		s.client.noteProducer(r.ProducerID)
-		if s.progress.sawEnd(r.Partition, r.Offset+1); r.Offset < w.before.Offset {
-			s.progress.sawReuse(w.before)
-		}
+		s.progress.sawWrite(w.before, r.Offset)
 		if s.cache != nil {
 			s.cache.Wrote(r.Partition, r.Key, cachelayer.Change{Value: r.Value, Offset: r.Offset, UnixMilli: r.Timestamp.UnixMilli()})
 		}
@@ -203,6 +201,7 @@ func (w *write[K, V]) Wait(ctx context.Context) (Receipt, error) {
 	}
 	w.mu.Unlock()
 	if !ended {
+		s.client.sendNow()
 		// franz-go never gives up on a record that it has sent and had no answer for.
 		timeout := time.NewTimer(s.client.config.WriteTimeout - time.Since(w.began))
 		defer timeout.Stop()

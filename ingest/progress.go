@@ -17,40 +17,53 @@ const urgeEvery, urgeLasts = 500 * time.Millisecond, time.Second
 
 // progress is what a store knows of the journal's end and of the sink, and what it wants of the sink.
 type progress struct {
-	ends   []atomic.Int64 // by partition; the highest seen
-	due    wake.One       // asks for a poll
-	polled wake.All
-	always <-chan struct{} // closed
+	ends []atomic.Int64 // by partition; the highest seen
+	// Flush and OnReject have reported the rejections below these offsets.
+	flushed, told []atomic.Int64
+	due           wake.One // asks for a poll
+	polled        wake.All
+	always        <-chan struct{} // closed
 
 	checkpoints atomic.Pointer[[]books.Checkpoint] // as last polled; replaced under mu
 
 	mu       sync.Mutex
 	polledAt time.Time       // when that poll began
-	reused   map[int32]int64 // the generation under which a partition gave out an offset below its checkpoint
+	reused   map[int32]bool  // partitions that gave out an offset below their checkpoint, until that is moved
 	paused   string          // why, if the stream is
 	unfit    error           // why a checkpoint proves nothing, as when offsets may have been used twice
 	wanted   map[int32]int64 // offsets that callers wait for
 	urgedAt  time.Time
 	grewAt   time.Time // when wanted last grew
-	flushed  []int64   // Flush has reported the rejections below these offsets
 }
 
 func newProgress(s *books.Stream) *progress {
 	always := make(chan struct{})
 	close(always)
-	p := &progress{ends: make([]atomic.Int64, len(s.Checkpoints)), due: wake.NewOne(), always: always, wanted: map[int32]int64{}, reused: map[int32]int64{}}
+	p := &progress{ends: make([]atomic.Int64, len(s.Checkpoints)), due: wake.NewOne(), always: always, wanted: map[int32]int64{}, reused: map[int32]bool{}}
 	p.checkpoints.Store(new(s.Checkpoints))
-	p.flushed = offsetsOf(s.Checkpoints)
+	p.flushed, p.told = make([]atomic.Int64, len(p.ends)), make([]atomic.Int64, len(p.ends))
+	for i, c := range s.Checkpoints {
+		p.flushed[i].Store(c.Offset)
+		p.told[i].Store(c.Offset)
+	}
 	p.setState(s, false)
 	return p
 }
 
-func offsetsOf(checkpoints []books.Checkpoint) []int64 {
-	offsets := make([]int64, len(checkpoints))
-	for i, c := range checkpoints {
-		offsets[i] = c.Offset
+func (p *progress) knownEnds() []int64 { return loadAll(p.ends) }
+
+func loadAll(offsets []atomic.Int64) []int64 {
+	all := make([]int64, len(offsets))
+	for i := range offsets {
+		all[i] = offsets[i].Load()
 	}
-	return offsets
+	return all
+}
+
+func raise(offset *atomic.Int64, to int64) {
+	for old := offset.Load(); old < to && !offset.CompareAndSwap(old, to); {
+		old = offset.Load()
+	}
 }
 
 func (p *progress) setState(s *books.Stream, outdated bool) {
@@ -64,26 +77,43 @@ func (p *progress) setState(s *books.Stream, outdated bool) {
 	}
 }
 
-func (p *progress) sawEnd(partition int32, end int64) {
-	for known := &p.ends[partition]; ; {
-		if old := known.Load(); old >= end || known.CompareAndSwap(old, end) {
-			return
-		}
-	}
+func (p *progress) isUnfit() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.unfit != nil
 }
+
+func (p *progress) sawEnd(partition int32, end int64) { raise(&p.ends[partition], end) }
 
 func (p *progress) snapshot() []books.Checkpoint { return *p.checkpoints.Load() }
 
 func (p *progress) checkpoint(partition int32) *books.Checkpoint { return &p.snapshot()[partition] }
 
-func (p *progress) sawReuse(c *books.Checkpoint) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.reused[c.Partition] = c.Generation
+// sawWrite notes an own write, with its partition's checkpoint from before it was sent. After a
+// truncation it can have an offset that was used before.
+func (p *progress) sawWrite(before *books.Checkpoint, offset int64) {
+	p.sawEnd(before.Partition, offset+1)
+	for _, reported := range []*atomic.Int64{&p.flushed[before.Partition], &p.told[before.Partition]} {
+		if offset < reported.Load() {
+			reported.Store(offset)
+		}
+	}
+	if offset < before.Offset {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if now := p.checkpoint(before.Partition); now.Offset >= before.Offset && now.Generation == before.Generation {
+			p.reused[before.Partition] = true
+		}
+	}
 }
 
 func (p *progress) publish(checkpoints []books.Checkpoint, began time.Time) {
 	p.mu.Lock()
+	for partition := range p.reused {
+		if was, now := p.checkpoint(partition), checkpoints[partition]; now.Offset < was.Offset || now.Generation != was.Generation {
+			delete(p.reused, partition)
+		}
+	}
 	p.checkpoints.Store(&checkpoints)
 	p.polledAt = began
 	p.mu.Unlock()
@@ -142,14 +172,15 @@ func (p *progress) await(ctx context.Context, offsets map[int32]int64, since tim
 			short = p.urge(partition, offset) || short
 		}
 		checkpoints, paused, unfit := p.snapshot(), p.paused, p.unfit
-		if !short && p.polledAt.Before(since) {
-			short = true
-			p.due.Fire()
-		}
 		for partition := range offsets {
-			if generation, found := p.reused[partition]; found && generation == checkpoints[partition].Generation && unfit == nil {
+			if p.reused[partition] && unfit == nil {
 				unfit = errors.New("the journal has been truncated below its checkpoint; see `writebehind check`")
 			}
+		}
+		// An older poll cannot fail the wait either: an operator may have just lifted a stop.
+		if (!short || unfit != nil) && p.polledAt.Before(since) && !errors.Is(unfit, ErrStreamChanged) {
+			short, unfit = true, nil
+			p.due.Fire()
 		}
 		p.mu.Unlock()
 		if unfit != nil {

@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -44,11 +43,12 @@ type Store[K comparable, V any] struct {
 	ackSeconds     prometheus.Observer // nil when off
 
 	// These are nil in a write-only store.
-	cache         *cachelayer.Cache[K, V]
-	view          atomic.Pointer[table.View]
-	viewCheckedAt atomic.Pointer[time.Time]
-	reader        *journal.Reader
-	restarts      []wake.One // by partition
+	cache        *cachelayer.Cache[K, V]
+	view         atomic.Pointer[table.View]
+	viewChecked  atomic.Pointer[[]int64] // the journal's ends when a read last had the view checked
+	checkingView chan struct{}           // a lock
+	reader       *journal.Reader
+	restarts     []wake.One // by partition
 
 	advancing                  sync.Mutex // orders the cache's Advance and Reset with the published checkpoints
 	followTrouble, viewTrouble *retry.Log
@@ -82,7 +82,7 @@ func OpenWith[K comparable, V any](ctx context.Context, client *Client, stream t
 	s := &Store[K, V]{
 		client: client, stream: stored, options: options, logger: client.config.Logger.With("stream", stream.Name),
 		values: gotype.NewValues[V](), maxRecordBytes: topic.MaxRecordBytes(), gate: newGate(),
-		progress: newProgress(stored), ends: newEndsLookup(), stop: stop, life: life, notified: make(chan struct{}),
+		progress: newProgress(stored), ends: newEndsLookup(), stop: stop, checkingView: make(chan struct{}, 1), life: life, notified: make(chan struct{}),
 	}
 	s.followTrouble = retry.NewLog(s.logger, "cannot follow the journal")
 	s.viewTrouble = retry.NewLog(s.logger, "cannot read the changed table")

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/writebehind/writebehind/internal/books"
@@ -75,12 +74,10 @@ func (s *Store[K, V]) flush(ctx context.Context) (rejected []error, err error) {
 	const most = 10
 	ctx, cancel := s.whileOpen(ctx)
 	defer cancel()
-	s.progress.mu.Lock()
-	from := slices.Clone(s.progress.flushed)
-	s.progress.mu.Unlock()
 	if err := s.gate.drain(ctx); err != nil {
 		return nil, err
 	}
+	from := loadAll(s.progress.flushed)
 	look, ends := s.ends.ask(), map[int32]int64{}
 	for partition := range int32(len(from)) {
 		if ends[partition], err = look.of(ctx, partition); err != nil {
@@ -104,10 +101,8 @@ func (s *Store[K, V]) flush(ctx context.Context) (rejected []error, err error) {
 			rejected = append(rejected, r)
 		}
 	}
-	s.progress.mu.Lock()
-	defer s.progress.mu.Unlock()
 	for p, end := range ends {
-		s.progress.flushed[p] = max(s.progress.flushed[p], end)
+		raise(&s.progress.flushed[p], end)
 	}
 	return rejected, nil
 }

@@ -55,7 +55,7 @@ func TestBackpressureOnEachBound(t *testing.T) {
 				backlog := scores.Stats().Backlog
 				switch name {
 				case "keys":
-					require.InDelta(t, 9.5, n, 0.5) // a write can count twice for a moment, in flight and pinned
+					require.EqualValues(t, 10, n)
 				case "bytes":
 					require.InDelta(t, 2700, backlog.Bytes, 300)
 				}
@@ -180,10 +180,10 @@ func TestPartitionsFlushSideBySideUpToTheLimit(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, scoresTable, topics.Stream{Partitions: 6})
 	r.produce(scoreLines(100, func(int) int { return 1 })...)
-	var running, most atomic.Int32
+	var running atomic.Int32
 	release := make(chan struct{})
 	r.startSink(func(c *sinkworker.Config) { c.MaxTransactions = 2 }, writing(func(ctx context.Context, _ pgx.Tx, _ []sinkworker.Change) error {
-		most.Store(max(most.Load(), running.Add(1)))
+		running.Add(1)
 		defer running.Add(-1)
 		select {
 		case <-release:
@@ -194,7 +194,7 @@ func TestPartitionsFlushSideBySideUpToTheLimit(t *testing.T) {
 	defer close(release)
 	r.eventually("two run at once", func() bool { return running.Load() == 2 })
 	time.Sleep(500 * time.Millisecond)
-	require.EqualValues(t, 2, most.Load())
+	require.EqualValues(t, 2, running.Load())
 }
 
 func TestWithoutCoalescingTriggersSeeEveryWriteInOrder(t *testing.T) {

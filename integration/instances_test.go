@@ -216,7 +216,6 @@ func TestAMergeReadIsTheRowPlusTheTail(t *testing.T) {
 
 	r.exec(`alter table t add late int`)
 	r.produce(`1|{"n":1000,"late":1}`)
-	time.Sleep(150 * time.Millisecond) // the look at the catalog that the bad changes caused is good for 100 ms
 	require.EqualValues(t, 1111, get(r, counters, 1, ingest.Strong()).N)
 
 	_, err := counters.Update(r.ctx, 1, func(c counter, _ bool) (counter, error) { return c, nil })
