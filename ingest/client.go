@@ -153,9 +153,9 @@ func (c *Client) batchLimit(topic string) int32 {
 	return cmp.Or(c.topics[topic].batchBytes, 1_000_000)
 }
 
-func (c *Client) add(name string, s openStore, j topics.Journal) error {
+func (c *Client) add(name string, s openStore, topic journal.Topic) error {
 	// Room for the largest record and its framing, within what the topic takes.
-	facts := topicFacts{id: j.ID, batchBytes: int32(max(j.MaxRecordBytes()+384, 512))}
+	facts := topicFacts{id: topic.ID, batchBytes: int32(max(topic.MaxRecordBytes()+384, 512))}
 	c.mu.Lock()
 	switch {
 	case c.stores == nil:
@@ -165,11 +165,11 @@ func (c *Client) add(name string, s openStore, j topics.Journal) error {
 		c.mu.Unlock()
 		return errors.New("it is already open on this client; share that Store, which is safe for concurrent use")
 	}
-	old, known := c.topics[j.Topic]
-	c.stores[name], c.topics[j.Topic] = s, facts
+	old, known := c.topics[topic.Name]
+	c.stores[name], c.topics[topic.Name] = s, facts
 	c.mu.Unlock()
 	if known && old != facts {
-		c.kafka.PurgeTopicsFromClient(j.Topic)
+		c.kafka.PurgeTopicsFromClient(topic.Name)
 	}
 	return nil
 }

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/writebehind/writebehind/cachelayer"
+	"github.com/writebehind/writebehind/internal/cachelayer"
 	"github.com/writebehind/writebehind/internal/plain"
 )
 

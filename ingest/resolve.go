@@ -13,7 +13,7 @@ import (
 )
 
 // resolve finds the stream that given names, and its topic.
-func (c *Client) resolve(ctx context.Context, given topics.Stream) (*books.Stream, topics.Journal, error) {
+func (c *Client) resolve(ctx context.Context, given topics.Stream) (*books.Stream, journal.Topic, error) {
 	var s *books.Stream
 	var err error
 	if c.config.Postgres != nil {
@@ -23,12 +23,12 @@ func (c *Client) resolve(ctx context.Context, given topics.Stream) (*books.Strea
 		s.Topic = cmp.Or(s.Topic, s.Name)
 	}
 	if err != nil {
-		return nil, topics.Journal{}, err
+		return nil, journal.Topic{}, err
 	}
 	if s.Foreign {
-		return nil, topics.Journal{}, fmt.Errorf("stream %s: it is foreign, so it serves the sink only; write to it with its own producers", s.Name)
+		return nil, journal.Topic{}, fmt.Errorf("stream %s: it is foreign, so it serves the sink only; write to it with its own producers", s.Name)
 	}
-	topic, err := topics.Describe(ctx, c.kafka, s.Topic)
+	topic, err := journal.Describe(ctx, c.kafka, s.Topic)
 	if err == nil && c.config.Postgres == nil {
 		err = c.resolveByKafka(ctx, s, given, topic)
 	}
@@ -43,7 +43,7 @@ func (c *Client) resolve(ctx context.Context, given topics.Stream) (*books.Strea
 
 // resolveByKafka completes a stream without its stored definition. The partition count is checked
 // against the one that sinks leave with their offsets, or else against the topic's.
-func (c *Client) resolveByKafka(ctx context.Context, s *books.Stream, given topics.Stream, topic topics.Journal) error {
+func (c *Client) resolveByKafka(ctx context.Context, s *books.Stream, given topics.Stream, topic journal.Topic) error {
 	offsets, partitions, err := c.groupOffsets(ctx, s.Topic, topic.Partitions)
 	if err != nil {
 		return err

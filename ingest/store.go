@@ -9,8 +9,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/writebehind/writebehind/cachelayer"
 	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/cachelayer"
 	"github.com/writebehind/writebehind/internal/gotype"
 	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/retry"

@@ -13,6 +13,7 @@ import (
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/pg"
 	"github.com/writebehind/writebehind/internal/testenv"
 	"github.com/writebehind/writebehind/sinkworker"
@@ -39,7 +40,7 @@ func loadFixture(t *testing.T, folder string) (*rig, []topics.Stream) {
 	for _, s := range names {
 		renamed[s.Topic] = testenv.Name(t)
 		s.Topic = renamed[s.Topic]
-		topic, err := topics.Create(r.ctx, r.client, s)
+		topic, err := journal.Create(r.ctx, r.client, s)
 		require.NoError(t, err)
 		_, err = pg.Exec(r.ctx, r.pool, `update writebehind.streams set topic_id = $2::uuid, definition = definition || jsonb_build_object('topic', $3::text) where name = $1`,
 			s.Name, uuid.UUID(topic.ID).String(), s.Topic)

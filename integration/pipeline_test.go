@@ -223,7 +223,7 @@ func TestInitRefusesATableThatCannotTakeTheStream(t *testing.T) {
 		s.Name = r.stream.Name
 		require.ErrorContains(t, sinkworker.Init(r.ctx, r.sinkConfig(func(c *sinkworker.Config) { c.Streams[0] = s })), word)
 	}
-	_, err := topics.Describe(r.ctx, r.client, r.stream.Name)
+	_, err := journal.Describe(r.ctx, r.client, r.stream.Name)
 	require.Error(t, err, "a refused stream leaves no topic behind")
 }
 

@@ -109,7 +109,7 @@ func (u *setup) run(ctx context.Context, redefine bool) error {
 		return err
 	}
 	// A missing topic is made again, and then refused for its new ID until an operator accepts it.
-	topic, err := topics.Create(ctx, u.client, stored.Over(u.given))
+	topic, err := journal.Create(ctx, u.client, stored.Over(u.given))
 	if err == nil {
 		err = errors.Join(stored.JournalFault(topic), u.checkTopic(topic, stored.Over(u.given), false))
 	}
@@ -159,17 +159,17 @@ func (u *setup) create(ctx context.Context) error {
 		stored.KeyFormat.By = append(stored.KeyFormat.By, at)
 	}
 
-	topic, err := topics.Create(ctx, u.client, s)
+	topic, err := journal.Create(ctx, u.client, s)
 	if err != nil {
 		return err
 	}
 	if s.Partitions != 0 && s.Partitions != topic.Partitions {
-		return fmt.Errorf("partitions is %d, and topic %s exists with %d; set that, or leave it out", s.Partitions, topic.Topic, topic.Partitions)
+		return fmt.Errorf("partitions is %d, and topic %s exists with %d; set that, or leave it out", s.Partitions, topic.Name, topic.Partitions)
 	}
 	if err := u.checkTopic(topic, s, true); err != nil {
 		return err
 	}
-	starts, err := journal.Starts(ctx, u.client, topic.Topic, topic.Partitions)
+	starts, err := journal.Starts(ctx, u.client, topic.Name, topic.Partitions)
 	if err != nil {
 		return err
 	}
@@ -219,7 +219,7 @@ func (u *setup) findTable(ctx context.Context, name string, s topics.Stream) (st
 	return books.Qualify(ctx, u.tx, name)
 }
 
-func (u *setup) checkTopic(topic topics.Journal, s topics.Stream, warn bool) error {
+func (u *setup) checkTopic(topic journal.Topic, s topics.Stream, warn bool) error {
 	hours, _ := schedule.Parse(s.FlushHours, s.TimeZone) // Validate has passed it
 	faults := []error{hours.Fits(s.Window, topic.Horizon(s))}
 	for _, finding := range topic.Check(s) {

@@ -12,7 +12,6 @@ import (
 	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/retry"
 	"github.com/writebehind/writebehind/internal/table"
-	"github.com/writebehind/writebehind/topics"
 )
 
 const (
@@ -33,7 +32,7 @@ type sight struct {
 	stored   *books.Stream
 	storedAt time.Time // when the query for stored was sent
 
-	topic       topics.Journal
+	topic       journal.Topic
 	describedAt time.Time
 	horizon     time.Duration
 
@@ -167,7 +166,7 @@ func (s *stream) lookAtJournal(ctx context.Context, seen *sight) error {
 	defer cancel()
 	stored := seen.stored
 	if time.Since(seen.describedAt) >= describeEvery || seen.state != Running {
-		topic, err := topics.Describe(ctx, s.worker.admin, stored.Topic)
+		topic, err := journal.Describe(ctx, s.worker.admin, stored.Topic)
 		if err != nil {
 			return err
 		}

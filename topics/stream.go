@@ -1,7 +1,8 @@
 // Package topics says what a stream is and how it lies in Kafka: its definition, the spelling
-// and partition of its keys, the connection settings, and the topic that holds its journal.
+// and partition of its keys, and the connection settings.
 //
-// Most programs need only [Stream] and [Cluster].
+// Most programs need only [Stream] and [Cluster]. [KeyFormat] is for producers of your own, and for
+// custom writers that take a key apart.
 package topics
 
 import "time"

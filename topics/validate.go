@@ -13,10 +13,9 @@ import (
 )
 
 const (
-	week              = 7 * 24 * time.Hour
-	defaultPartitions = 12
-	mostPartitions    = 10_000
-	mostRecordBytes   = 32 << 20
+	week            = 7 * 24 * time.Hour
+	mostPartitions  = 10_000
+	mostRecordBytes = 32 << 20
 )
 
 var legalName = regexp.MustCompile(`^[A-Za-z0-9._-]{1,249}$`)
@@ -84,6 +83,3 @@ func (s Stream) Validate() error {
 	slices.SortFunc(faults, func(a, b error) int { return cmp.Compare(a.Error(), b.Error()) })
 	return fmt.Errorf("stream %q: %w", s.Name, errors.Join(faults...))
 }
-
-// needsHistory reports whether a record that a later one overwrote can still change the outcome.
-func (s Stream) needsHistory() bool { return s.Version.Column != "" || s.NoCoalescing }

@@ -50,6 +50,7 @@ func (t tuning) settings(target table, postgresAddr string) map[string]string {
 		"use.reduction.buffer":                   "true",
 		"dialect.postgres.unnest.insert.enabled": strconv.FormatBool(!t.noUnnest),
 		"connection.pool.min_size":               "1",
+		"connection.pool.acquire_increment":      "1", // by default each task opens 32, and uses one
 
 		"consumer.override.isolation.level":           "read_committed",
 		"consumer.override.max.poll.records":          strconv.Itoa(t.batch),

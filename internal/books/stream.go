@@ -10,6 +10,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
 
+	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/pg"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -140,7 +141,7 @@ func (s *Stream) Same(other *Stream) bool {
 }
 
 // JournalFault says why the topic is no longer the stream's journal, or returns nil.
-func (s *Stream) JournalFault(j topics.Journal) error {
+func (s *Stream) JournalFault(j journal.Topic) error {
 	switch {
 	case j.ID != s.TopicID:
 		return SetupErrorf("stream %s: topic %s was deleted and created again (its topic ID changed), and what had not been applied is lost; "+

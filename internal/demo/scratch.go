@@ -75,7 +75,7 @@ func (s *scratch) claimKafka(ctx context.Context, cluster topics.Cluster) error 
 	ctx, cancel := context.WithTimeout(ctx, choreTimeout)
 	defer cancel()
 	made := []string{s.name}
-	if _, err := topics.Describe(ctx, client, journal.SignalTopic); errors.Is(err, kerr.UnknownTopicOrPartition) {
+	if _, err := journal.Describe(ctx, client, journal.SignalTopic); errors.Is(err, kerr.UnknownTopicOrPartition) {
 		made = append(made, journal.SignalTopic)
 	} else if err != nil {
 		return err

@@ -35,7 +35,7 @@ func (s Signal) Record() *kgo.Record {
 
 // CreateSignalTopic makes the topic if it is missing.
 func CreateSignalTopic(ctx context.Context, client *kgo.Client) error {
-	_, err := topics.Describe(ctx, client, SignalTopic)
+	_, err := Describe(ctx, client, SignalTopic)
 	if !errors.Is(err, kerr.UnknownTopicOrPartition) {
 		return err
 	}

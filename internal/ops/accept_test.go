@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/servers"
 	"github.com/writebehind/writebehind/internal/testenv"
 	"github.com/writebehind/writebehind/sinkworker"
@@ -171,12 +172,12 @@ func TestAcceptACompactedMergeTopic(t *testing.T) {
 // recreate deletes the topic and makes it again.
 func (r *rig) recreate(partitions int) {
 	r.t.Helper()
-	old := must(topics.Describe(r.ctx, r.client, r.name))(r.t)
+	old := must(journal.Describe(r.ctx, r.client, r.name))(r.t)
 	must(r.admin.DeleteTopic(r.ctx, r.name))(r.t)
 	stream := r.stream
 	stream.Partitions, stream.Foreign = partitions, false
 	r.until("the topic is new", func() bool {
-		topic, err := topics.Create(r.ctx, r.client, stream)
+		topic, err := journal.Create(r.ctx, r.client, stream)
 		return err == nil && topic.ID != old.ID
 	})
 }
@@ -184,7 +185,7 @@ func (r *rig) recreate(partitions int) {
 func (r *rig) grow(partitions int) {
 	r.t.Helper()
 	require.NoError(r.t, must(r.admin.UpdatePartitions(r.ctx, partitions, r.name))(r.t).Error())
-	r.until("the partitions show", func() bool { return must(topics.Describe(r.ctx, r.client, r.name))(r.t).Partitions == partitions })
+	r.until("the partitions show", func() bool { return must(journal.Describe(r.ctx, r.client, r.name))(r.t).Partitions == partitions })
 }
 
 func TestAcceptARecreatedTopic(t *testing.T) {

@@ -155,7 +155,7 @@ func (c *checker) checkNewTopic(ctx context.Context, given topics.Stream) {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 	name := cmp.Or(given.Topic, given.Name)
-	topic, err := topics.Describe(ctx, c.client, name)
+	topic, err := journal.Describe(ctx, c.client, name)
 	switch missing := errors.Is(err, kerr.UnknownTopicOrPartition); {
 	case missing && given.Foreign:
 		c.fault("the foreign topic "+name+" does not exist", "have its owner create it, or correct the topic setting")
@@ -169,7 +169,7 @@ func (c *checker) checkNewTopic(ctx context.Context, given topics.Stream) {
 	}
 }
 
-func (c *checker) checkSettings(topic topics.Journal, s topics.Stream) {
+func (c *checker) checkSettings(topic journal.Topic, s topics.Stream) {
 	for _, f := range topic.Check(s) {
 		c.add(f.Warning, f.Problem, f.Remedy)
 	}

@@ -77,9 +77,7 @@ func (s *survey) requireWhole(ctx context.Context) error {
 	if p := slices.IndexFunc(s.starts, func(start int64) bool { return start > 0 }); p >= 0 {
 		return refuse("the first %d changes of partition %d have expired", s.starts[p], p)
 	}
-	if compacts, err := s.cleans(ctx, "compact"); err != nil {
-		return err
-	} else if compacts {
+	if s.topic.Cleans("compact") {
 		return fmt.Errorf("topic %s is set to be compacted, which drops changes of a merge stream; set its cleanup.policy to delete first", s.Topic)
 	}
 	for _, c := range s.Checkpoints {

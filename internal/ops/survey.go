@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kadm"
 	"github.com/twmb/franz-go/pkg/kerr"
 
 	"github.com/writebehind/writebehind/internal/books"
@@ -22,7 +20,7 @@ const readTimeout = 2 * time.Minute
 type survey struct {
 	*books.Stream
 	operator *Operator
-	topic    topics.Journal
+	topic    journal.Topic
 	// starts and ends have each of the topic's partitions. They were read after the checkpoints.
 	starts, ends []int64
 	reader       *journal.Reader // nil until something is read
@@ -34,7 +32,7 @@ func (o *Operator) survey(ctx context.Context, stored *books.Stream) (*survey, e
 	defer cancel()
 	s := &survey{Stream: stored, operator: o}
 	var err error
-	if s.topic, err = topics.Describe(ctx, o.client, stored.Topic); errors.Is(err, kerr.UnknownTopicOrPartition) {
+	if s.topic, err = journal.Describe(ctx, o.client, stored.Topic); errors.Is(err, kerr.UnknownTopicOrPartition) {
 		way := "run `writebehind init` to make it again"
 		if stored.Foreign {
 			way = "have its owner make it again"
@@ -88,22 +86,6 @@ func (s *survey) halted() error {
 }
 
 func (s *survey) horizon() time.Duration { return s.topic.Horizon(s.Over(topics.Stream{})) }
-
-// cleans reports whether the topic's cleanup.policy has "compact", or "delete".
-func (s *survey) cleans(ctx context.Context, policy string) (bool, error) {
-	ctx, cancel := context.WithTimeout(ctx, askTimeout)
-	defer cancel()
-	described, err := kadm.NewClient(s.operator.client).DescribeTopicConfigs(ctx, s.Topic)
-	for _, resource := range described {
-		err = errors.Join(err, resource.Err)
-		for _, setting := range resource.Configs {
-			if setting.Key == "cleanup.policy" && strings.Contains(setting.MaybeValue(), policy) {
-				return true, nil
-			}
-		}
-	}
-	return false, err
-}
 
 func (s *survey) cursor(partition int32, at journal.Position) (_ *journal.Cursor, err error) {
 	if s.reader == nil {

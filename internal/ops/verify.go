@@ -136,17 +136,13 @@ func (v *verification) requireJournal(ctx context.Context) error {
 }
 
 func (v *verification) begin(ctx context.Context) error {
-	expires, err := v.cleans(ctx, "delete")
-	if err != nil {
-		return err
-	}
 	const unheld = "Rows that the journal does not hold are not reported: "
 	switch {
 	case v.Foreign:
 		v.Notes = append(v.Notes, unheld+"the topic is foreign.")
 	case len(v.Columns) > 0:
 		v.Notes = append(v.Notes, unheld+"the stream owns only some columns.")
-	case expires:
+	case v.topic.Cleans("delete"):
 		v.Notes = append(v.Notes, unheld+"its records expire.")
 	default:
 		v.whole = true
@@ -158,7 +154,7 @@ func (v *verification) begin(ctx context.Context) error {
 		return fmt.Errorf("postgres: create temporary tables, which takes a primary and the TEMPORARY privilege: %w", err)
 	}
 	// If this passes, a later failure is some record's.
-	_, err = v.send(ctx, v.mapping.Compare(nil))
+	_, err := v.send(ctx, v.mapping.Compare(nil))
 	return err
 }
 

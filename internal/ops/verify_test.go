@@ -8,6 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/testenv"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -102,7 +103,7 @@ func TestVerifyAForeignTopic(t *testing.T) {
 	t.Parallel()
 	r := bareRig(t, testenv.Brokers(t), testenv.Pool(t), `create table %s (id numeric primary key, n int); insert into %s values (9, 9)`,
 		topics.Stream{Foreign: true, Partitions: 2})
-	must(topics.Create(r.ctx, r.client, topics.Stream{Name: r.name, Partitions: 2}))(t)
+	must(journal.Create(r.ctx, r.client, topics.Stream{Name: r.name, Partitions: 2}))(t)
 	r.init().writeTo(0, `1.0|{"n":1}`, `1.00|{"n":2}`, `2|{"n":1}`, `3|{"n":1}`, `junk|{}`)
 	r.drain()
 	r.writeTo(1, `2|{"n":2}`, `3|`)

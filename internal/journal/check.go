@@ -1,8 +1,10 @@
-package topics
+package journal
 
 import (
 	"fmt"
 	"time"
+
+	"github.com/writebehind/writebehind/topics"
 )
 
 // Finding is one thing that is wrong with a stream's set-up.
@@ -15,14 +17,14 @@ type Finding struct {
 }
 
 // Check compares the topic's settings with what the stream needs.
-func (j Journal) Check(s Stream) []Finding {
+func (t Topic) Check(s topics.Stream) []Finding {
 	var findings []Finding
 	// A foreign topic's settings are its owner's choice, unless they drop changes unread.
 	note := func(wrong, warning bool, setting, problem string) {
 		if wrong {
 			findings = append(findings, Finding{
-				Problem: "topic " + j.Topic + " " + problem,
-				Remedy:  fmt.Sprintf("kafka-configs.sh --bootstrap-server BROKER --alter --topic %s --add-config '%s'", j.Topic, setting),
+				Problem: "topic " + t.Name + " " + problem,
+				Remedy:  fmt.Sprintf("kafka-configs.sh --bootstrap-server BROKER --alter --topic %s --add-config '%s'", t.Name, setting),
 				Warning: warning,
 			})
 		}
@@ -30,25 +32,25 @@ func (j Journal) Check(s Stream) []Finding {
 	weekMillis := week.Milliseconds()
 	switch {
 	case s.Merge != nil:
-		note(j.has("compact"), false, "cleanup.policy=delete", "is compacted, which drops changes of a merge stream")
-	case !j.has("compact"):
+		note(t.Cleans("compact"), false, "cleanup.policy=delete", "is compacted, which drops changes of a merge stream")
+	case !t.Cleans("compact"):
 		note(!s.Foreign, false, "cleanup.policy=compact", "is not compacted, so it cannot rebuild the table")
 	default:
-		note(j.has("delete") && s.Retention == 0 && j.duration("retention.ms") > 0, true, "cleanup.policy=compact",
+		note(t.Cleans("delete") && s.Retention == 0 && t.duration("retention.ms") > 0, true, "cleanup.policy=compact",
 			"also deletes by age, so it cannot rebuild rows that were not written lately")
-		note(j.duration("delete.retention.ms") < week, s.Foreign, fmt.Sprint("delete.retention.ms=", weekMillis),
-			fmt.Sprintf("keeps tombstones for only %v, so a sink that is down longer misses deletes", j.duration("delete.retention.ms")))
-		lag := j.duration("min.compaction.lag.ms")
-		if s.needsHistory() {
+		note(t.duration("delete.retention.ms") < week, s.Foreign, fmt.Sprint("delete.retention.ms=", weekMillis),
+			fmt.Sprintf("keeps tombstones for only %v, so a sink that is down longer misses deletes", t.duration("delete.retention.ms")))
+		lag := t.duration("min.compaction.lag.ms")
+		if needsHistory(s) {
 			note(lag < time.Hour, false, fmt.Sprint("min.compaction.lag.ms=", weekMillis),
 				fmt.Sprintf("may be compacted after %v, and this stream needs the records that later ones overwrite", lag))
 		} else {
 			note(lag == 0 && !s.Foreign, true, "min.compaction.lag.ms=3600000", "has no compaction lag, so a key's recent history can vanish at once")
 		}
 	}
-	if j.has("delete") {
-		note(j.number("retention.bytes", -1) >= 0, s.Foreign, "retention.bytes=-1", "deletes by size, so a backlog can push out unapplied records")
-		retention := j.duration("retention.ms")
+	if t.Cleans("delete") {
+		note(t.number("retention.bytes", -1) >= 0, s.Foreign, "retention.bytes=-1", "deletes by size, so a backlog can push out unapplied records")
+		retention := t.duration("retention.ms")
 		wanted := s.Retention
 		if wanted == 0 {
 			wanted = week
@@ -56,13 +58,13 @@ func (j Journal) Check(s Stream) []Finding {
 		note(retention > 0 && retention < wanted, true, fmt.Sprint("retention.ms=", wanted.Milliseconds()),
 			fmt.Sprintf("keeps records for %v, less than %v", retention, wanted))
 	}
-	note(j.settings["unclean.leader.election.enable"] == "true", s.Foreign, "unclean.leader.election.enable=false",
+	note(t.settings["unclean.leader.election.enable"] == "true", s.Foreign, "unclean.leader.election.enable=false",
 		"allows unclean leader election, which loses acknowledged writes")
-	note(j.number("min.insync.replicas", 1) < int64(safeInSync(j.Replicas)), s.Foreign, "min.insync.replicas=2",
+	note(t.number("min.insync.replicas", 1) < int64(safeInSync(t.Replicas)), s.Foreign, "min.insync.replicas=2",
 		"acknowledges writes that are on one broker only")
-	if j.Replicas < 3 {
+	if t.Replicas < 3 {
 		findings = append(findings, Finding{
-			Problem: fmt.Sprintf("topic %s has a replication factor of %d, so losing one broker can lose acknowledged writes", j.Topic, j.Replicas),
+			Problem: fmt.Sprintf("topic %s has a replication factor of %d, so losing one broker can lose acknowledged writes", t.Name, t.Replicas),
 			Remedy:  "for production, use three brokers, a replication factor of 3 and min.insync.replicas=2",
 			Warning: true,
 		})
