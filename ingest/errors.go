@@ -3,7 +3,9 @@ package ingest
 import (
 	"errors"
 	"fmt"
+	"slices"
 
+	"github.com/writebehind/writebehind/internal/books"
 	"github.com/writebehind/writebehind/internal/cachelayer"
 	"github.com/writebehind/writebehind/internal/plain"
 )
@@ -15,8 +17,9 @@ var (
 	// ErrOutcomeUnknown says that the write may be in the journal, or get there yet. Repeating a put
 	// or a delete is harmless; repeating an add of a merge stream can count it twice.
 	ErrOutcomeUnknown = errors.New("outcome unknown")
-	// ErrNotFlushed comes with a valid receipt, from a write-through that is in the journal but was
-	// not seen to reach the table. Do not repeat the write; Wait for it again.
+	// ErrNotFlushed comes with a valid receipt, from a Wait or a write-through whose write is in the
+	// journal but was not seen to reach the table. Do not repeat the write. Wait for it again: on a new
+	// store after [ErrClosed] or [ErrStreamChanged], and on another client after [ErrNoPostgres].
 	ErrNotFlushed = errors.New("in the journal, but not known to be in the table yet")
 )
 
@@ -32,6 +35,8 @@ var (
 	ErrBackpressure = errors.New("the backlog is at its limit")
 	// ErrBehind says that a read could not be given a current value in time.
 	ErrBehind = cachelayer.ErrBehind
+	// ErrNoStream says that Open was called before the stream was initialised.
+	ErrNoStream = books.ErrNoStream
 	// ErrWriteOnly is what a write-only store's reads return.
 	ErrWriteOnly = errors.New("the store is write-only")
 	// ErrNoPostgres says that the call needs Config.Postgres.
@@ -54,6 +59,37 @@ type RejectedError struct {
 
 func (e *RejectedError) Error() string {
 	return fmt.Sprintf("writebehind: stream %s: the write to key %s was rejected: %s", e.Receipt.Stream, plain.Quote([]byte(e.Key)), e.Reason)
+}
+
+// BatchError says that some entries of a PutMany failed.
+type BatchError struct {
+	// Errors has one for each entry, nil where it succeeded.
+	Errors []error
+}
+
+func (e *BatchError) Error() string {
+	failed := slices.DeleteFunc(slices.Clone(e.Errors), func(err error) bool { return err == nil })
+	if len(failed) == 0 {
+		return "no write failed"
+	}
+	return fmt.Sprintf("%d of %d writes failed; the first: %v", len(failed), len(e.Errors), failed[0])
+}
+
+// Is matches what any entry's error does. But [ErrNotWritten] says that the call is safe to repeat,
+// and so matches only if every entry's does.
+func (e *BatchError) Is(target error) bool {
+	matching := 0
+	for _, err := range e.Errors {
+		if errors.Is(err, target) {
+			matching++
+		}
+	}
+	return matching > 0 && (target != ErrNotWritten || matching == len(e.Errors))
+}
+
+// As finds target in the first entry's error that has it.
+func (e *BatchError) As(target any) bool {
+	return slices.ContainsFunc(e.Errors, func(err error) bool { return errors.As(err, target) })
 }
 
 func streamError(stream string, err error) error {

@@ -43,7 +43,7 @@ func Example() {
 // In a merge stream a value is a change, and any number of instances can add to one counter.
 func Example_counters() {
 	config, stop := deploy(`create table pageviews (page text primary key, views bigint)`,
-		topics.Stream{Name: "pageviews", Merge: map[string]topics.Rule{"views": topics.Add}})
+		topics.Stream{Name: "pageviews", Merge: map[string]topics.MergeRule{"views": topics.Add}})
 	defer stop()
 	ctx := context.Background()
 
@@ -78,7 +78,7 @@ func ExampleRejectedError() {
 	scores, err := ingest.Open[int64, Score](ctx, client, topics.Stream{Name: "scores"})
 	check(err)
 
-	_, err = scores.Put(ctx, 42, Score{Name: "ada", Points: -1}, ingest.WriteThrough)
+	_, err = scores.Put(ctx, 42, Score{Name: "ada", Points: -1}, ingest.WriteThrough())
 	if rejected, ok := errors.AsType[*ingest.RejectedError](err); ok {
 		fmt.Println(rejected.Reason)
 	}

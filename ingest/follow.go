@@ -79,6 +79,8 @@ func (s *Store[K, V]) followOnce(ctx context.Context, partition int32) error {
 	cursor := s.reader.Open(partition, from)
 	defer cursor.Close()
 
+	atOnce := make(chan struct{})
+	close(atOnce)
 	var caughtUp journal.CatchUp
 	var records []journal.Record
 	for next := from.Offset; ; {
@@ -87,7 +89,7 @@ func (s *Store[K, V]) followOnce(ctx context.Context, partition int32) error {
 		s.cache.Followed(partition, next, caughtUp.Observe(end, next))
 		ready := cursor.Ready()
 		if readable {
-			ready = s.progress.always
+			ready = atOnce
 		}
 		select {
 		case <-ready:

@@ -35,7 +35,7 @@ type Options[K comparable, V any] struct {
 	// Defaults: 64 MiB; for a write-only store, which pins nothing, 10 million records.
 	Limit Backlog
 	// AtLimit says what a write does at the Limit. Default: [Block].
-	AtLimit Policy
+	AtLimit LimitPolicy
 	// HighWater is the backlog at which OnHighWater is called. A zero field is not watched.
 	HighWater Backlog
 	// OnHighWater is told when the backlog rises to HighWater, and when it has fallen below again.
@@ -64,22 +64,22 @@ func (b Backlog) reaches(bound Backlog) bool {
 	return at(b.Bytes, bound.Bytes) || at(b.Keys, bound.Keys) || at(b.Records, bound.Records) || at(int64(b.Age), int64(bound.Age))
 }
 
-// Policy says what a write does while the backlog is at its limit.
-type Policy int
+// LimitPolicy says what a write does while the backlog is at its limit.
+type LimitPolicy int
 
 // The policies.
 const (
-	Block   Policy = iota // wait for room, until the context ends
-	Fail                  // return ErrBackpressure at once
-	Degrade               // go on as a write-through; needs Postgres
+	Block   LimitPolicy = iota // wait for room, until the context ends
+	Fail                       // return ErrBackpressure at once
+	Degrade                    // go on as a write-through; needs Postgres
 )
 
-// WriteOption changes one write.
-type WriteOption int
+// WriteOption changes one write. See [WriteThrough].
+type WriteOption struct{ through bool }
 
 // WriteThrough makes a write return only after the sink's database commit, or with its rejection.
 // It still goes through the journal, and does not sit out the window. It needs Postgres.
-const WriteThrough WriteOption = 1
+func WriteThrough() WriteOption { return WriteOption{through: true} }
 
 // ReadOption makes one read wait for writes of other instances. See [Strong] and [After].
 type ReadOption struct {
@@ -91,7 +91,8 @@ type ReadOption struct {
 // round trip to Kafka, which concurrent strong reads share.
 func Strong() ReadOption { return ReadOption{strong: true} }
 
-// After makes a read see at least the write that a receipt stands for. The zero Receipt asks nothing.
+// After makes a read see at least the write that a receipt of the same stream stands for. The zero
+// Receipt asks nothing.
 func After(receipt Receipt) ReadOption { return ReadOption{after: receipt} }
 
 func (o Options[K, V]) withDefaults(postgres bool) (Options[K, V], error) {

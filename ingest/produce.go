@@ -25,6 +25,7 @@ type write[K comparable, V any] struct {
 	degraded bool              // to write-through, at the limit
 	before   *books.Checkpoint // its partition's, as known before it was sent
 	began    time.Time
+	acked    time.Time  // of a write-through
 	span     trace.Span // nil when off
 
 	mu    sync.Mutex
@@ -35,7 +36,7 @@ type write[K comparable, V any] struct {
 
 // submit encodes, admits and produces a write. A nil value is a delete.
 func (s *Store[K, V]) submit(ctx context.Context, key K, value *V, holder bool, options []WriteOption) *write[K, V] {
-	w := &write[K, V]{store: s, through: s.options.WriteThrough || slices.Contains(options, WriteThrough)}
+	w := &write[K, V]{store: s, through: s.options.WriteThrough || slices.Contains(options, WriteThrough())}
 	err := w.encode(key, value)
 	if err == nil {
 		err = w.admit(ctx, holder)
@@ -159,6 +160,9 @@ func (w *write[K, V]) finish(r *kgo.Record, err error) {
 	s := w.store
 	switch {
 	case err == nil && r.Offset >= 0:
+		if w.through {
+			w.acked = time.Now()
+		}
 		s.client.noteProducer(r.ProducerID)
 		s.progress.sawWrite(w.before, r.Offset)
 		if s.cache != nil {
@@ -220,5 +224,6 @@ func (w *write[K, V]) Wait(ctx context.Context) (Receipt, error) {
 	if !w.through {
 		return receipt, nil
 	}
-	return receipt, s.Wait(ctx, receipt)
+	// Any poll since the acknowledgement will do, so the writes of a batch share one.
+	return receipt, s.waitSince(ctx, receipt, w.acked)
 }

@@ -22,7 +22,6 @@ type progress struct {
 	flushed, told []atomic.Int64
 	due           wake.One // asks for a poll
 	polled        wake.All
-	always        <-chan struct{} // closed
 
 	checkpoints atomic.Pointer[[]books.Checkpoint] // as last polled; replaced under mu
 
@@ -37,9 +36,7 @@ type progress struct {
 }
 
 func newProgress(s *books.Stream) *progress {
-	always := make(chan struct{})
-	close(always)
-	p := &progress{ends: make([]atomic.Int64, len(s.Checkpoints)), due: wake.NewOne(), always: always, wanted: map[int32]int64{}, reused: map[int32]bool{}}
+	p := &progress{ends: make([]atomic.Int64, len(s.Checkpoints)), due: wake.NewOne(), wanted: map[int32]int64{}, reused: map[int32]bool{}}
 	p.checkpoints.Store(new(s.Checkpoints))
 	p.flushed, p.told = make([]atomic.Int64, len(p.ends)), make([]atomic.Int64, len(p.ends))
 	for i, c := range s.Checkpoints {

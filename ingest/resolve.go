@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/twmb/franz-go/pkg/kerr"
+
 	"github.com/writebehind/writebehind/internal/books"
 	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/topics"
@@ -29,7 +31,9 @@ func (c *Client) resolve(ctx context.Context, given topics.Stream) (*books.Strea
 		return nil, journal.Topic{}, fmt.Errorf("stream %s: it is foreign, so it serves the sink only; write to it with its own producers", s.Name)
 	}
 	topic, err := journal.Describe(ctx, c.kafka, s.Topic)
-	if err == nil && c.config.Postgres == nil {
+	if c.config.Postgres == nil && errors.Is(err, kerr.UnknownTopicOrPartition) {
+		err = fmt.Errorf("%w; run `writebehind init`: %w", ErrNoStream, err)
+	} else if err == nil && c.config.Postgres == nil {
 		err = c.resolveByKafka(ctx, s, given, topic)
 	}
 	if err != nil {

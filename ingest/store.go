@@ -2,6 +2,7 @@ package ingest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -22,10 +23,13 @@ import (
 // Store is one stream, with keys of type K and values of type V. It is safe for concurrent use.
 //
 // K is a string, an integer, a bool, a byte array or an encoding.TextMarshaler such as a UUID or a
-// time. For a key of several columns it is a struct of those, or a string that holds the JSON
-// array. V is anything that encoding/json writes as an object; a number in an interface is read
-// as a json.Number. In a merge stream V is both the change that Put takes and the row that Get
-// returns, so tag its fields omitzero or omitempty.
+// time. For a key of several columns it is a struct of those or, with Postgres, a string that holds
+// the JSON array.
+//
+// V is anything that encoding/json writes as an object; a number in an interface is read as a
+// json.Number. A key column in V must equal the key, or be left out with omitzero; reads fill it in
+// once the write is flushed. In a merge stream V is both the change that Put takes and the row that
+// Get returns, so tag its fields omitzero or omitempty.
 type Store[K comparable, V any] struct {
 	client  *Client
 	stream  *books.Stream // as opened
@@ -62,7 +66,8 @@ type Store[K comparable, V any] struct {
 }
 
 // Open opens a stream with the default [Options]. With Postgres the stream's Name is enough.
-// Without, it must also give Partitions, and Topic, Key and PartitionBy where they are not the default.
+// Without, it must also give Partitions; Key, if that has several columns; and Topic and PartitionBy
+// where they are not the default.
 func Open[K comparable, V any](ctx context.Context, client *Client, stream topics.Stream) (*Store[K, V], error) {
 	return OpenWith(ctx, client, stream, Options[K, V]{})
 }
@@ -90,6 +95,9 @@ func OpenWith[K comparable, V any](ctx context.Context, client *Client, stream t
 		s.ackSeconds = client.metrics.ackSeconds.WithLabelValues(stream.Name)
 	}
 	s.keys, err = gotype.NewKeys[K](stored.Key, stored.KeyFormat)
+	if err == nil && len(stored.Key) == 0 && len(s.keys.Format.Types) > 1 { // the fields' order may not be the columns'
+		err = errors.New("without Postgres, a key of several columns needs Key, in the order that init stored")
+	}
 	if err == nil && !options.WriteOnly {
 		err = s.openCache(ctx)
 	}

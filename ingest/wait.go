@@ -15,7 +15,12 @@ import (
 // [RejectedError] if it became a dead letter. It asks the sink to close its window early; pauses,
 // flush hours and rate limits still hold. Any other error wraps [ErrNotFlushed] or [ErrInvalid].
 func (s *Store[K, V]) Wait(ctx context.Context, receipt Receipt) error {
-	rejected, err := s.wait(ctx, receipt)
+	return s.waitSince(ctx, receipt, time.Now())
+}
+
+// waitSince is Wait that trusts no look at the checkpoints from before since.
+func (s *Store[K, V]) waitSince(ctx context.Context, receipt Receipt, since time.Time) error {
+	rejected, err := s.wait(ctx, receipt, since)
 	switch {
 	case errors.Is(err, ErrInvalid):
 		return streamError(s.stream.Name, err)
@@ -27,7 +32,7 @@ func (s *Store[K, V]) Wait(ctx context.Context, receipt Receipt) error {
 	return nil
 }
 
-func (s *Store[K, V]) wait(ctx context.Context, r Receipt) ([]*RejectedError, error) {
+func (s *Store[K, V]) wait(ctx context.Context, r Receipt, since time.Time) ([]*RejectedError, error) {
 	if err := s.checkReceipt(r); err != nil {
 		return nil, err
 	}
@@ -43,7 +48,7 @@ func (s *Store[K, V]) wait(ctx context.Context, r Receipt) ([]*RejectedError, er
 			return nil, fmt.Errorf("%w receipt %v: it lies past the journal's end", ErrInvalid, r)
 		}
 	}
-	checkpoints, err := s.progress.await(ctx, map[int32]int64{r.Partition: r.Offset + 1}, time.Now())
+	checkpoints, err := s.progress.await(ctx, map[int32]int64{r.Partition: r.Offset + 1}, since)
 	if err != nil || checkpoints[r.Partition].LastReject < r.Offset {
 		return nil, err
 	}

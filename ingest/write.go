@@ -52,31 +52,15 @@ func (s *Store[K, V]) PutMany(ctx context.Context, entries []Entry[K, V], option
 		writes[i] = s.submit(ctx, entries[i].Key, &entries[i].Value, false, options)
 	}
 	// Waiting for the last first asks the sink once, for all of a write-through batch.
-	receipts, errs, failed := make([]Receipt, len(entries)), make(BatchError, len(entries)), false
+	receipts, errs, failed := make([]Receipt, len(entries)), make([]error, len(entries)), false
 	for i, w := range slices.Backward(writes) {
 		receipts[i], errs[i] = w.Wait(ctx)
 		failed = failed || errs[i] != nil
 	}
 	if failed {
-		return receipts, errs
+		return receipts, &BatchError{Errors: errs}
 	}
 	return receipts, nil
-}
-
-// BatchError has an error for each entry of a PutMany, nil where it succeeded.
-type BatchError []error
-
-func (e BatchError) Error() string {
-	failed := e.Unwrap()
-	if len(failed) == 0 {
-		return "no write failed"
-	}
-	return fmt.Sprintf("%d of %d writes failed; the first: %v", len(failed), len(e), failed[0])
-}
-
-// Unwrap returns the errors that are not nil.
-func (e BatchError) Unwrap() []error {
-	return slices.DeleteFunc(slices.Clone(e), func(err error) bool { return err == nil })
 }
 
 // Update replaces a key's value with what change makes of it, in a state stream. If change returns

@@ -100,7 +100,7 @@ func TestAnOptimisticWriteNoticesAChangeMadeOutside(t *testing.T) {
 	require.Equal(t, 6, seen.N)
 
 	r.exec(`update t set at = at + interval '1 day', n = 100`)
-	_, err := store.Put(r.ctx, 1, stamped{seen.At, 7}, ingest.WriteThrough)
+	_, err := store.Put(r.ctx, 1, stamped{seen.At, 7}, ingest.WriteThrough())
 	var rejected *ingest.RejectedError
 	require.ErrorAs(t, err, &rejected)
 	require.Contains(t, rejected.Reason, "was based on version")

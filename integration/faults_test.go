@@ -88,7 +88,7 @@ func TestARestoreUnderAnIdleSinkAndCacheIsNoticed(t *testing.T) {
 	r.exec(backUp)
 	s := r.startSink()
 	counters := open(r, counterOptions{})
-	put(r, counters, 1, counter{N: 1}, ingest.WriteThrough)
+	put(r, counters, 1, counter{N: 1}, ingest.WriteThrough())
 
 	r.exec(restore)
 	require.NoError(t, counters.Flush(r.ctx))
@@ -175,7 +175,7 @@ func TestWhilePostgresIsDown(t *testing.T) {
 	require.Error(t, s.Ready())
 	r.eventually("the lag keeps growing", func() bool {
 		stats := s.stats()
-		return stats.LagRecords == 1 && stats.Lag > 3*time.Second && stats.TimeLeft < stats.Horizon-3*time.Second && scores.Stats().Backlog.Age > 2*time.Second
+		return stats.LagRecords == 1 && stats.Lag > 3*time.Second && stats.RetentionLeft < stats.Horizon-3*time.Second && scores.Stats().Backlog.Age > 2*time.Second
 	})
 
 	address, _ := url.Parse(r.url)

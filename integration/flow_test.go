@@ -14,6 +14,7 @@ import (
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/testenv"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -46,7 +47,7 @@ func fillBacklog(r *rig, scores *ingest.Store[int64, score]) (n int64) {
 func TestBackpressureOnEachBound(t *testing.T) {
 	t.Parallel()
 	for name, limit := range map[string]ingest.Backlog{"keys": {Keys: 10}, "bytes": {Bytes: 3000}, "age": {Age: 300 * time.Millisecond}, "records": {Records: 10}} {
-		for policy, policyName := range map[ingest.Policy]string{ingest.Block: "block", ingest.Fail: "fail"} {
+		for policy, policyName := range map[ingest.LimitPolicy]string{ingest.Block: "block", ingest.Fail: "fail"} {
 			t.Run(name+" "+policyName, func(t *testing.T) {
 				t.Parallel()
 				r := newRig(t, scoresTable, topics.Stream{Window: time.Hour})
@@ -110,7 +111,7 @@ func TestWaitersDoNotSitOutTheWindowButPausesHold(t *testing.T) {
 	r := newRig(t, scoresTable, topics.Stream{Partitions: 1, Window: time.Hour})
 	s := r.startSink()
 	scores := open(r, scoreOptions{})
-	put(r, scores, 1, score{"through", 1}, ingest.WriteThrough)
+	put(r, scores, 1, score{"through", 1}, ingest.WriteThrough())
 	r.requireRows("1|through|1")
 	put(r, scores, 2, score{"flushed", 2})
 	time.Sleep(300 * time.Millisecond)
@@ -253,4 +254,20 @@ func TestASmallMemoryBudgetStillDrainsManyPartitions(t *testing.T) {
 	r.produce(scoreLines(20_000, func(i int) int { return i })...)
 	r.drain(func(c *sinkworker.Config) { c.MemoryBytes = 32 << 10 })
 	require.Equal(t, []string{"20000"}, r.query("select count(*) from t"))
+}
+
+func TestAWriteThroughBatchSharesItsLooksAtTheCheckpoints(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, scoresTable, topics.Stream{})
+	r.startSink()
+	pool := testenv.PoolOn(t, r.url)
+	scores := open(r, scoreOptions{}, func(c *ingest.Config) { c.Postgres = pool })
+	entries := make([]ingest.Entry[int64, score], 4000)
+	for i := range entries {
+		entries[i].Key = int64(i)
+	}
+	_, err := scores.PutMany(r.ctx, entries, ingest.WriteThrough())
+	require.NoError(t, err)
+	require.Equal(t, []string{"4000"}, r.query("select count(*) from t"))
+	require.Less(t, pool.Stat().AcquireCount(), int64(len(entries)))
 }

@@ -29,7 +29,7 @@ func loadFixture(t *testing.T, folder string) (*rig, []topics.Stream) {
 	names, err := pg.Rows(r.ctx, r.pool, func(row pgx.CollectableRow) (s topics.Stream, err error) {
 		var merge bool
 		if err = row.Scan(&s.Name, &s.Topic, &s.Partitions, &merge); merge {
-			s.Merge = map[string]topics.Rule{}
+			s.Merge = map[string]topics.MergeRule{}
 		}
 		return s, err
 	}, `select name, definition->>'topic', (definition#>>'{key_format,partitions}')::int, definition->'merge' <> 'null' from writebehind.streams`)

@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/testenv"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -29,7 +30,7 @@ type counterOptions = ingest.Options[int64, counter]
 const countersTable = `create table t (id int primary key, n bigint, note text default 'new')`
 
 func adding(s topics.Stream) topics.Stream {
-	s.Merge = map[string]topics.Rule{"n": topics.Add}
+	s.Merge = map[string]topics.MergeRule{"n": topics.Add}
 	return s
 }
 
@@ -279,6 +280,12 @@ func TestAWriteOnlyClientNeedsNoPostgres(t *testing.T) {
 	for word, partitions := range map[string]int{"must be set": 0, "it has 3": 2} {
 		_, err := ingest.Open[int64, score](r.ctx, client, topics.Stream{Name: r.stream.Name, Partitions: partitions})
 		require.ErrorContains(t, err, word)
+	}
+	_, err := ingest.Open[struct{ A, B int }, score](r.ctx, client, r.stream)
+	require.ErrorContains(t, err, "needs Key")
+	for _, c := range []*ingest.Client{client, r.connect()} {
+		_, err = ingest.Open[int64, score](r.ctx, c, topics.Stream{Name: testenv.Name(t)})
+		require.ErrorIs(t, err, ingest.ErrNoStream)
 	}
 	scores, err := ingest.OpenWith(r.ctx, client, r.stream, scoreOptions{Limit: ingest.Backlog{Records: 5}, AtLimit: ingest.Fail})
 	require.NoError(t, err)

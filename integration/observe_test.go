@@ -12,6 +12,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/testenv"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -74,7 +75,7 @@ func TestMetricsCountWhatHappened(t *testing.T) {
 func TestAFlushLinksToItsWritesAndAllIsQuiet(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, scoresTable, topics.Stream{})
-	r.logs = new(logs)
+	r.logs = new(testenv.Output)
 	spans := tracetest.NewSpanRecorder()
 	provider := sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans))
 	ctx, request := provider.Tracer("test").Start(r.ctx, "request")
@@ -101,7 +102,7 @@ func TestNoGoroutineOrConnectionOutlivesClose(t *testing.T) {
 	scores, err := ingest.OpenWith(r.ctx, client, r.stream, scoreOptions{ReadTimeout: patience, OnReject: func(*ingest.RejectedError) {}})
 	require.NoError(t, err)
 	s := r.startSink(func(c *sinkworker.Config) { c.Kafka = cluster })
-	put(r, scores, 1, score{}, ingest.WriteThrough)
+	put(r, scores, 1, score{}, ingest.WriteThrough())
 	get(r, scores, 1, ingest.Strong())
 	require.Positive(t, proxy.Open())
 	s.stop()

@@ -132,10 +132,10 @@ func TestBadWritesAreRefusedBeforeTheJournal(t *testing.T) {
 
 	largest := json.RawMessage(`{"a":"` + strings.Repeat("x", 1991) + `"}`)
 	receipts, err := docs.PutMany(r.ctx, []ingest.Entry[string, json.RawMessage]{{Key: "k", Value: largest}, {Key: "", Value: largest}})
-	var batch ingest.BatchError
+	var batch *ingest.BatchError
 	require.ErrorAs(t, err, &batch)
-	require.NoError(t, batch[0], "a record of exactly the limit passes")
-	require.ErrorIs(t, batch[1], ingest.ErrInvalid)
+	require.NoError(t, batch.Errors[0], "a record of exactly the limit passes")
+	require.ErrorIs(t, batch.Errors[1], ingest.ErrInvalid)
 	require.NotZero(t, receipts[0])
 	require.Zero(t, receipts[1])
 }
@@ -153,7 +153,7 @@ func TestKeysOfEveryGoType(t *testing.T) {
 	r.startSink()
 	k := key{time.Date(2026, 3, 1, 12, 0, 0, 5e8, time.FixedZone("", 3600)), `e"u`, uuid.MustParse("0B9F3C1E-7A52-4D08-9C41-5E2F6A8D7B10"), 7}
 	store := open(r, ingest.Options[key, value]{})
-	put(r, store, k, value{1}, ingest.WriteThrough)
+	put(r, store, k, value{1}, ingest.WriteThrough())
 	r.requireRows(`e"u|0b9f3c1e-7a52-4d08-9c41-5e2f6a8d7b10|7|2026-03-01 11:00:00.5+00|1`)
 	require.Equal(t, value{1}, get(r, store, k))
 
@@ -181,7 +181,7 @@ func TestInitCanRaceAndRefusesDisagreement(t *testing.T) {
 
 	for word, change := range map[string]func(*topics.Stream){
 		"partitions": func(s *topics.Stream) { s.Partitions = 5 },
-		"kind":       func(s *topics.Stream) { s.Merge = map[string]topics.Rule{} },
+		"kind":       func(s *topics.Stream) { s.Merge = map[string]topics.MergeRule{} },
 		"--redefine": func(s *topics.Stream) { s.Columns = []string{"name"} },
 	} {
 		other := r.stream
@@ -216,7 +216,7 @@ func TestInitRefusesATableThatCannotTakeTheStream(t *testing.T) {
 		"create unique index":   {Table: "heap", Key: []string{"id"}},
 		"canonical spelling":    {Table: "floats"},
 		`"gone", which is miss`: {Table: "t", Columns: []string{"gone"}},
-		"add takes numbers":     {Table: "t", Merge: map[string]topics.Rule{"s": topics.Add}},
+		"add takes numbers":     {Table: "t", Merge: map[string]topics.MergeRule{"s": topics.Add}},
 		"integer or a time":     {Table: "t", Version: topics.Version{Column: "s"}},
 		"make it jsonb":         {Table: "t", Document: "s"},
 	} {
@@ -252,7 +252,7 @@ func TestAWindowClosesAtItsBytes(t *testing.T) {
 func TestASecondWorkerJoinsAndLeavesUnderLoad(t *testing.T) {
 	t.Parallel()
 	type counter struct{ N int64 }
-	r := newRig(t, `create table t (id int primary key, n bigint)`, topics.Stream{Partitions: 6, Window: 20 * time.Millisecond, Merge: map[string]topics.Rule{"n": topics.Add}})
+	r := newRig(t, `create table t (id int primary key, n bigint)`, topics.Stream{Partitions: 6, Window: 20 * time.Millisecond, Merge: map[string]topics.MergeRule{"n": topics.Add}})
 	counters := open(r, ingest.Options[int, counter]{WriteOnly: true})
 	first := r.startSink()
 	stop, written := make(chan struct{}), 0

@@ -74,7 +74,7 @@ func TestAnyBatchSizeGivesTheOneAtATimeResult(t *testing.T) {
 			t.Parallel()
 			stream := topics.Stream{Partitions: 2}
 			if merging {
-				stream.Merge = map[string]topics.Rule{"n": topics.Add, "cents": topics.Add, "best": topics.Max}
+				stream.Merge = map[string]topics.MergeRule{"n": topics.Add, "cents": topics.Add, "best": topics.Max}
 			}
 			r := newRig(t, propertyTable+";"+oneAtATime, stream)
 			random, rejected := rand.New(rand.NewPCG(seed, 0)), 0

@@ -123,7 +123,7 @@ func TestAWriterLearnsOfARejectionAndCachesWithdrawIt(t *testing.T) {
 	require.ErrorAs(t, scores.Flush(r.ctx), &rejected)
 	require.NoError(t, scores.Flush(r.ctx), "each rejection is reported once")
 
-	put(r, scores, 1, score{"ada", 3}, ingest.WriteThrough)
+	put(r, scores, 1, score{"ada", 3}, ingest.WriteThrough())
 	require.NoError(t, scores.Wait(r.ctx, bad), "a later write has superseded it")
 	r.requireDead(nil)
 	require.Empty(t, othersTold)
@@ -179,7 +179,7 @@ func TestALetterWhoseKeyWasRejectedIsSupersededToo(t *testing.T) {
 func TestARedrivenChangeCountsOnceAndUndoesNothing(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, `create table t (id int primary key, n int, note text, other text); insert into t values (3, 0); create table child (t int references t); insert into child values (3)`,
-		topics.Stream{Partitions: 1, Merge: map[string]topics.Rule{"n": topics.Add}})
+		topics.Stream{Partitions: 1, Merge: map[string]topics.MergeRule{"n": topics.Add}})
 	r.produce(
 		`1|{"other":"before"}`, `1|{"n":1,"note":"old","other":"kept","late":1}`, `1|{"n":10,"note":"new"}`,
 		`2|{"n":1,"late":1}`, `2|`, `2|{"n":10}`, `3|`)
@@ -193,19 +193,19 @@ func TestARedrivenChangeCountsOnceAndUndoesNothing(t *testing.T) {
 	}
 	require.Len(t, r.letters(books.StateSuperseded), 2)
 
-	r.startSink(func(c *sinkworker.Config) { c.KeepClosed = time.Millisecond })
+	r.startSink(func(c *sinkworker.Config) { c.KeepClosedLetters = time.Millisecond })
 	r.eventually("closed letters are purged", func() bool { return r.query("select count(*) from writebehind.dead_letters")[0] == "0" })
 }
 
 func TestManyRejectsPauseAStreamUntilItIsResumed(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable, topics.Stream{Partitions: 1, HoldAbove: 0.5})
+	r := newRig(t, scoresTable, topics.Stream{Partitions: 1, PauseAbove: 0.5})
 	s := r.startSink()
 	r.produce(scoreLines(1000, func(i int) int { return map[bool]int{true: -1}[i%20 == 0] })...)
 	r.eventually("a few rejects pass", func() bool { return s.stats().Records == 1000 })
 
 	r.produce(scoreLines(2000, func(int) int { return -1 })...)
-	require.Contains(t, s.await(sinkworker.Paused).Reason, "hold_above")
+	require.Contains(t, s.await(sinkworker.Paused).Reason, "pause_above")
 	require.Less(t, len(r.letters(books.StateOpen)), 250)
 
 	r.exec(`alter table t drop constraint positive`)

@@ -25,8 +25,7 @@ import (
 
 func TestMain(m *testing.M) { testenv.Main(m) }
 
-// patience bounds every wait for something that must happen. It is no measure of speed.
-const patience = 90 * time.Second
+const patience = testenv.Patience
 
 type score struct {
 	Name   string `json:"name"`
@@ -44,7 +43,7 @@ type rig struct {
 	kafka  topics.Cluster
 	stream topics.Stream
 	client *kgo.Client
-	logs   *logs
+	logs   *testenv.Output
 }
 
 // newRig creates the table and initialises the stream, with 3 partitions unless it says otherwise.
@@ -66,7 +65,7 @@ func prepareRig(t *testing.T, url, table string, stream topics.Stream) *rig {
 	if stream.Partitions == 0 {
 		stream.Partitions = 3
 	}
-	r := &rig{t: t, ctx: ctx, url: url, pool: testenv.PoolOn(t, url), kafka: topics.Cluster{Brokers: testenv.Brokers(t)}, stream: stream, logs: new(logs)}
+	r := &rig{t: t, ctx: ctx, url: url, pool: testenv.PoolOn(t, url), kafka: topics.Cluster{Brokers: testenv.Brokers(t)}, stream: stream, logs: new(testenv.Output)}
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Log(r.logs.String())
@@ -88,23 +87,6 @@ func (r *rig) sibling(stream topics.Stream) *rig {
 	other.stream.Name, other.stream.Partitions = testenv.Name(r.t), 2
 	require.NoError(r.t, sinkworker.Init(r.ctx, other.sinkConfig()))
 	return &other
-}
-
-type logs struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (l *logs) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-func (l *logs) String() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.String()
 }
 
 func (r *rig) logger() *slog.Logger { return slog.New(slog.NewTextHandler(r.logs, nil)) }
@@ -140,12 +122,9 @@ func (r *rig) rows() []string { r.t.Helper(); return r.query("select * from t or
 
 func (r *rig) requireRows(want ...string) { r.t.Helper(); require.Equal(r.t, want, r.rows()) }
 
-// eventually polls a condition on the test's own goroutine, so that it may use require.
-func (r *rig) eventually(what string, condition func() bool) {
+func (r *rig) eventually(what string, holds func() bool) {
 	r.t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(20 * time.Millisecond) {
-		require.True(r.t, time.Now().Before(deadline), "gave up waiting until %s", what)
-	}
+	testenv.Eventually(r.t, what, holds)
 }
 
 func (r *rig) awaitRows(want ...string) {
@@ -168,16 +147,7 @@ func (r *rig) produce(lines ...string) {
 
 func (r *rig) recordsOf(lines []string) []*kgo.Record {
 	r.t.Helper()
-	format := r.stored().KeyFormat
-	records := make([]*kgo.Record, len(lines))
-	for i, line := range lines {
-		key, value, _ := strings.Cut(line, "|")
-		records[i] = &kgo.Record{Key: []byte(key), Partition: format.Partition([]byte(key))}
-		if value != "" {
-			records[i].Value = []byte(value)
-		}
-	}
-	return records
+	return testenv.Records(r.stream.Name, r.stored().KeyFormat.Partition, lines...)
 }
 
 func (r *rig) produceRaw(records ...*kgo.Record) {

@@ -125,8 +125,8 @@ func TestTableShapes(t *testing.T) {
 
 func TestMergeRules(t *testing.T) {
 	t.Parallel()
-	rules := func(rule topics.Rule, columns ...string) topics.Stream {
-		merge := map[string]topics.Rule{}
+	rules := func(rule topics.MergeRule, columns ...string) topics.Stream {
+		merge := map[string]topics.MergeRule{}
 		for _, column := range columns {
 			merge[column] = rule
 		}

@@ -201,16 +201,16 @@ func TestWhatPutWroteAReadThroughReturns(t *testing.T) {
 		require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig()))
 		r.startSink()
 		store := open(r, ingest.Options[int64, value]{})
-		put(r, store, 7, want, ingest.WriteThrough)
+		put(r, store, 7, want, ingest.WriteThrough())
 		require.Equal(t, want, get(r, store, 7))
 		require.EqualValues(t, 1, store.Stats().Misses)
 
 		// Dead letters and their lookup use other statements, which must pass the pooler too.
 		wrong := want
 		wrong.ID = 8
-		_, err := store.Put(r.ctx, 7, wrong, ingest.WriteThrough)
+		_, err := store.Put(r.ctx, 7, wrong, ingest.WriteThrough())
 		require.ErrorContains(t, err, "disagrees with the key")
-		put(r, store, 7, want, ingest.WriteThrough)
+		put(r, store, 7, want, ingest.WriteThrough())
 		require.Len(t, r.letters(books.StateSuperseded), 1)
 	})
 }

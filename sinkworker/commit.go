@@ -201,7 +201,10 @@ func (t *transaction) prepare() error {
 		t.moved.CaughtUpAt = t.caughtUpAt
 	}
 	t.moved.Offset, t.moved.Epoch = to.Offset, to.Epoch
-	return t.recent.check(t.stream.config.HoldAbove, t.hi-t.lo, t.letters)
+	if t.excused() {
+		return nil
+	}
+	return t.recent.check(t.stream.config.PauseAbove, t.hi-t.lo, t.letters)
 }
 
 func (t *transaction) writes() []pg.Statement {

@@ -47,8 +47,8 @@ type Config struct {
 	// ParentWait is how long it waits while the stream that feeds the parent table is behind.
 	// Default: 10 minutes.
 	ParentWait time.Duration
-	// KeepClosed is how long closed dead letters are kept. Default: 7 days.
-	KeepClosed time.Duration
+	// KeepClosedLetters is how long closed dead letters are kept. Default: 7 days.
+	KeepClosedLetters time.Duration
 
 	// Writers replaces, for the streams that it names, the statement that writes a batch.
 	Writers map[string]Writer
@@ -81,7 +81,7 @@ func (c Config) withDefaults() (Config, error) {
 	case len(c.Streams) == 0:
 		return c, errors.New("no stream is set")
 	case min(c.MaxTransactions, c.MaxRowsPerSecond, c.MemoryBytes) < 0,
-		min(c.TransactionTimeout, c.ShutdownTimeout, c.SessionTimeout, c.ConstraintWait, c.ParentWait, c.KeepClosed) < 0:
+		min(c.TransactionTimeout, c.ShutdownTimeout, c.SessionTimeout, c.ConstraintWait, c.ParentWait, c.KeepClosedLetters) < 0:
 		return c, errors.New("the sink's limits and times must not be negative")
 	}
 	c.Group = cmp.Or(c.Group, journal.DefaultGroup)
@@ -92,7 +92,7 @@ func (c Config) withDefaults() (Config, error) {
 	c.SessionTimeout = cmp.Or(c.SessionTimeout, 10*time.Second)
 	c.ConstraintWait = cmp.Or(c.ConstraintWait, 2*time.Second)
 	c.ParentWait = cmp.Or(c.ParentWait, 10*time.Minute)
-	c.KeepClosed = cmp.Or(c.KeepClosed, 7*24*time.Hour)
+	c.KeepClosedLetters = cmp.Or(c.KeepClosedLetters, 7*24*time.Hour)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 
 	var faults []error

@@ -29,6 +29,9 @@ func Init(ctx context.Context, config Config) error { return setUp(ctx, config, 
 // Redefine is [Init] that also stores changes to a stream's table, columns, rules and other
 // settings. They apply to every record past the checkpoints. The topic, key, partitioning and kind
 // of a stream cannot change. Open stores, and workers whose configuration disagrees, must be restarted.
+//
+// Give each stream's whole definition: but for Table and what cannot change, a setting that is
+// left zero is dropped.
 func Redefine(ctx context.Context, config Config) error { return setUp(ctx, config, true) }
 
 func setUp(ctx context.Context, config Config, redefine bool) error {
@@ -111,7 +114,7 @@ func (u *setup) run(ctx context.Context, redefine bool) error {
 	// A missing topic is made again, and then refused for its new ID until an operator accepts it.
 	topic, err := journal.Create(ctx, u.client, stored.Over(u.given))
 	if err == nil {
-		err = errors.Join(stored.JournalFault(topic), u.checkTopic(topic, stored.Over(u.given), false))
+		err = errors.Join(stored.JournalFault(topic), u.checkTopic(topic, stored.Over(u.given), changed))
 	}
 	if err != nil || !changed {
 		return err

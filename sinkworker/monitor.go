@@ -153,7 +153,7 @@ func (s *stream) lookAtDatabase(ctx context.Context, seen *sight) error {
 		for _, n := range counts {
 			seen.openLetters += n
 		}
-		_, err = books.Purge(ctx, db, stored.Name, s.worker.config.KeepClosed)
+		_, err = books.Purge(ctx, db, stored.Name, s.worker.config.KeepClosedLetters)
 	}
 	if err != nil {
 		return fmt.Errorf("postgres: tend the dead letters: %w", err)

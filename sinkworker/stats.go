@@ -21,7 +21,7 @@ const (
 	Waiting State = "waiting"
 	// Held is a fault in the set-up. The stream resumes by itself once that is mended.
 	Held State = "held"
-	// Paused is by an operator, by HoldAbove, or by the flush hours.
+	// Paused is by an operator, by PauseAbove, or by the flush hours.
 	Paused State = "paused"
 	// Stopped says that the journal has lost records or is not the same one. An operator must accept that.
 	Stopped State = "stopped"
@@ -35,14 +35,14 @@ type Stats struct {
 	// Partitions is how many this worker owns.
 	Partitions int
 
-	// LagRecords, Lag, TimeLeft and OpenDeadLetters are of the whole stream, whoever owns it.
+	// LagRecords, Lag, RetentionLeft and OpenDeadLetters are of the whole stream, whoever owns it.
 	LagRecords int64
 	// Lag is the time since the slowest partition was caught up. It grows while the sink is stuck.
 	Lag time.Duration
-	// Horizon is how long the journal keeps what the table needs, and TimeLeft what Lag leaves of
+	// Horizon is how long the journal keeps what the table needs, and RetentionLeft what Lag leaves of
 	// that. Both are zero where nothing expires.
-	Horizon, TimeLeft time.Duration
-	OpenDeadLetters   int64
+	Horizon, RetentionLeft time.Duration
+	OpenDeadLetters        int64
 
 	// The rest count this worker's work since it started. Rows includes deletes.
 	Records, Rows, Transactions, DeadLetters, Conflicts int64
@@ -78,7 +78,7 @@ func (w *Worker) Stats() map[string]Stats {
 			}
 		}
 		if stats.Horizon > 0 {
-			stats.TimeLeft = max(stats.Horizon-stats.Lag, 0)
+			stats.RetentionLeft = max(stats.Horizon-stats.Lag, 0)
 		}
 		all[s.config.Name] = stats
 	}
@@ -95,7 +95,7 @@ func (t *transaction) count(took time.Duration) {
 	c.rows.Add(int64(len(t.plan.steps)))
 	c.transactions.Add(1)
 	c.conflicts.Add(int64(len(t.plan.conflicts)))
-	if !t.redrive {
+	if !t.redrive && !t.excused() {
 		t.recent.add(t.hi-t.lo, len(t.letters))
 	}
 	for _, conflict := range t.plan.conflicts {
@@ -144,7 +144,7 @@ func newMetrics(w *Worker) *metrics {
 		{Name: prefix + "lag_seconds", Help: "Time since the stream's slowest partition was caught up.", Read: func(s Stats) float64 { return s.Lag.Seconds() }},
 		{
 			Name: prefix + "retention_left_seconds", Help: "Time before the journal may drop something unapplied.",
-			Read: func(s Stats) float64 { return s.TimeLeft.Seconds() }, Skip: func(s Stats) bool { return s.Horizon == 0 },
+			Read: func(s Stats) float64 { return s.RetentionLeft.Seconds() }, Skip: func(s Stats) bool { return s.Horizon == 0 },
 		},
 		count("partitions", "Partitions that this worker owns.", func(s Stats) int64 { return int64(s.Partitions) }),
 		count("records_total", "Records applied or rejected.", func(s Stats) int64 { return s.Records }),

@@ -31,8 +31,8 @@ func (r *rejectRate) check(limit float64, records int, letters []books.Letter) e
 	if total < rateSample/2 || rejected/total <= limit {
 		return nil
 	}
-	return trippedError(fmt.Sprintf("%.0f%% of recent records were rejected, above hold_above; the last for: %s",
-		100*rejected/total, plain.Line(letters[0].Reason, 500)))
+	return trippedError(fmt.Sprintf("%.0f%% of recent records were %s; the last for: %s",
+		100*rejected/total, books.TooManyRejects, plain.Line(letters[len(letters)-1].Reason, 500)))
 }
 
 func (r *rejectRate) add(records, rejected int) {
@@ -43,6 +43,10 @@ func (r *rejectRate) add(records, rejected int) {
 		r.records, r.rejected = rateSample, r.rejected*rateSample/r.records
 	}
 }
+
+// excused reports whether the records were in the journal when an operator last lifted such a pause.
+// If they counted, the same ones would pause the stream again, for ever.
+func (t *transaction) excused() bool { return t.checkpoint.Offset < t.checkpoint.ExcusedBelow }
 
 // trippedError says that too many records are being rejected.
 type trippedError string

@@ -57,7 +57,7 @@ func TestWindowAgainstAPlainMap(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		d := books.Definition{Key: []string{"id"}, KeyFormat: topics.KeyFormat{Types: []topics.KeyType{topics.KeyInteger}, Partitions: 1}}
 		if d.NoCoalescing = rapid.Bool().Draw(t, "no coalescing"); rapid.Bool().Draw(t, "merge") {
-			d.Merge = map[string]topics.Rule{"n": topics.Add}
+			d.Merge = map[string]topics.MergeRule{"n": topics.Add}
 		}
 		m, err := table.Bind(described, d)
 		require.NoError(t, err)

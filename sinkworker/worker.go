@@ -42,6 +42,11 @@ func New(config Config) (*Worker, error) {
 	if err != nil {
 		return nil, fmt.Errorf("writebehind: %w", err)
 	}
+	client, err := config.Kafka.NewClient()
+	if err != nil {
+		return nil, fmt.Errorf("writebehind: %w", err)
+	}
+	client.Close()
 	w := &Worker{config: config, slots: make(chan struct{}, config.MaxTransactions)}
 	w.windows.New = func() any { return newWindow() }
 	w.planners.New = func() any { return new(planner) }
@@ -69,8 +74,9 @@ func (w *Worker) Run(ctx context.Context) error {
 }
 
 // Drain is Run until all that the journals held at its start is applied or dead-lettered, by this
-// worker or another, and all requested redrives are done. It waits out an outage, but fails for a
-// stream that is held, stopped, paused or outside its flush hours, once the others are drained.
+// worker or another, and all requested redrives are done. It waits out an outage. It fails, once the
+// others are drained, for a stream that is held or stopped, or that has records left and is paused or
+// outside its flush hours.
 func (w *Worker) Drain(ctx context.Context) error {
 	return w.run(ctx, func(ctx context.Context) error {
 		errs := make([]error, len(w.streams))

@@ -18,6 +18,10 @@ import (
 // called concurrently, and may be called several times in one transaction. A Postgres error that
 // it returns is treated as the sink's own would be. Any other error is retried without limit,
 // unless it wraps [ErrReject].
+//
+// Reads and versions go by the stream's table. If a Writer does not write that, stores need their own
+// Load, or must be write-only. Every worker of the stream must have the Writer: one without, such as
+// `writebehind sink`, writes to the table itself.
 type Writer func(ctx context.Context, tx pgx.Tx, batch []Change) error
 
 // ErrReject is for a [Writer]'s error to wrap. It says that some change in the batch is bad.

@@ -20,7 +20,7 @@ type Cluster struct {
 	Brokers []string
 	// TLS turns on TLS. Give it Certificates for mutual TLS.
 	TLS *tls.Config
-	// SASL logs in, if its Mechanism is set.
+	// SASL logs in, unless it is zero.
 	SASL SASL
 	// Options are further franz-go options for every connection: kgo.SASL for OAuth or a
 	// cloud's IAM, a dialer, hooks, a logger, compression. Leave out options for consuming,

@@ -40,7 +40,7 @@ type Stream struct {
 	// Merge, if not nil, makes each value a change to the row in place of the whole row. It
 	// gives the rule of each column; those not listed have [Set]. An empty map gives plain
 	// partial updates.
-	Merge map[string]Rule
+	Merge map[string]MergeRule
 	// Version guards the rows of a state stream with a version column.
 	Version Version
 	// NoCoalescing applies every record, for tables whose triggers must see each write.
@@ -52,7 +52,8 @@ type Stream struct {
 	// stream. It is the longest that sinks may be down.
 	Retention time.Duration
 	// CompactionLag is how long a state stream keeps every record. Default: 1 hour, or the
-	// tombstones' retention with Version or NoCoalescing, where overwritten records matter.
+	// tombstones' retention with Version or NoCoalescing. Under those, overwritten records matter, so
+	// it is at least 1 hour and the longest that sinks may be down.
 	CompactionLag time.Duration
 	// TombstoneRetention is how long a state stream keeps deletes, and so the longest that sinks
 	// may be down. Default and least: 7 days.
@@ -66,29 +67,31 @@ type Stream struct {
 
 	// Window is the age at which a partition's records are flushed. Default: 200 ms.
 	Window time.Duration
-	// MaxBatch closes a window early at this many keys. Default: 10,000.
+	// MaxBatch closes a window early at this many keys. Default: 10,000. A window never has more than
+	// 262,144 divided by the table's columns.
 	MaxBatch int
-	// MaxBatchBytes closes a window early at this much memory. Default: 16 MiB.
+	// MaxBatchBytes closes a window early at this much memory. Default: 16 MiB. A window never takes
+	// more than 3/8 of the stream's share of the worker's memory.
 	MaxBatchBytes int
 	// FlushHours lists when the sink may write, such as "22:00-06:00" or "Sat,Sun 00:00-24:00".
 	// Default: always.
 	FlushHours []string
 	// TimeZone is the IANA zone of FlushHours. Default: UTC.
 	TimeZone string
-	// HoldAbove pauses the stream when more than this share, between 0 and 1, of its recent
+	// PauseAbove pauses the stream when more than this share, between 0 and 1, of its recent
 	// records is rejected, until an operator resumes it. Default: never.
-	HoldAbove float64
+	PauseAbove float64
 }
 
-// Rule is how a merge stream folds a change into a column.
-type Rule string
+// MergeRule is how a merge stream folds a change into a column.
+type MergeRule string
 
 // The rules. A null is NULL under Set, and no change under the others.
 const (
-	Set Rule = "set" // the change replaces the value
-	Add Rule = "add" // numbers; a NULL column counts as 0
-	Max Rule = "max" // numbers and times
-	Min Rule = "min" // numbers and times
+	Set MergeRule = "set" // the change replaces the value
+	Add MergeRule = "add" // numbers; a NULL column counts as 0
+	Max MergeRule = "max" // numbers and times
+	Min MergeRule = "min" // numbers and times
 )
 
 // Version makes the sink compare each record with the row's version. Deletes always apply.

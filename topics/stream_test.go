@@ -20,13 +20,14 @@ func TestValidateNamesTheSetting(t *testing.T) {
 		"key names a column tw": {Key: []string{"a", "a"}},
 		"partitions must not":   {Partitions: -1},
 		"partition_by":          {Key: []string{"a"}, PartitionBy: []string{"b"}},
-		`rule "sum"`:            {Merge: map[string]Rule{"n": "sum"}},
-		"document":              {Document: "v", Merge: map[string]Rule{}},
+		`rule "sum"`:            {Merge: map[string]MergeRule{"n": "sum"}},
+		"document":              {Document: "v", Merge: map[string]MergeRule{}},
 		"version needs":         {Version: Version{Rule: Optimistic}},
-		"state streams":         {Version: Version{Column: "v"}, Merge: map[string]Rule{}},
+		"state streams":         {Version: Version{Column: "v"}, Merge: map[string]MergeRule{}},
 		"on_conflict":           {Version: Version{Column: "v", OnConflict: "shrug"}},
+		"at least 1 hour":       {NoCoalescing: true, CompactionLag: time.Minute},
 		"at least 7 days":       {TombstoneRetention: time.Hour},
-		"hold_above":            {HoldAbove: math.NaN()},
+		"pause_above":           {PauseAbove: math.NaN()},
 		"raise the retention":   {FlushHours: []string{"01:00-02:00"}, Retention: 24 * time.Hour},
 	} {
 		s.Name = "s"

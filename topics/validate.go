@@ -47,14 +47,14 @@ func (s Stream) Validate() error {
 	refuse(s.Replicas > 1000, "replicas must be at most 1000")
 	refuse(s.MaxRecordBytes > mostRecordBytes, "max_record_bytes must be at most 32 MiB")
 	refuse(s.TombstoneRetention != 0 && s.TombstoneRetention < week, "tombstone_retention must be at least 7 days")
-	refuse(!(s.HoldAbove >= 0 && s.HoldAbove < 1), "hold_above must be at least 0 and below 1")
+	refuse(!(s.PauseAbove >= 0 && s.PauseAbove < 1), "pause_above must be at least 0 and below 1")
 	for _, column := range s.PartitionBy {
 		refuse(len(s.Key) > 0 && !slices.Contains(s.Key, column), "partition_by: %q is not a key column", column)
 	}
 	refuse(s.Foreign && len(s.PartitionBy) > 0, "partition_by has no effect on a foreign topic")
 
 	for _, column := range slices.Sorted(maps.Keys(s.Merge)) {
-		refuse(!slices.Contains([]Rule{Set, Add, Max, Min}, s.Merge[column]),
+		refuse(!slices.Contains([]MergeRule{Set, Add, Max, Min}, s.Merge[column]),
 			"merge: column %q has the rule %q; use set, add, max or min", column, s.Merge[column])
 	}
 	refuse(s.Merge != nil && (s.CompactionLag != 0 || s.TombstoneRetention != 0),
@@ -64,6 +64,8 @@ func (s Stream) Validate() error {
 
 	v := s.Version
 	refuse(v.Column == "" && v != Version{}, "version needs a column")
+	refuse((v.Column != "" || s.NoCoalescing) && s.CompactionLag > 0 && s.CompactionLag < time.Hour,
+		"compaction_lag must be at least 1 hour with version or coalesce: false, which need the records that later ones overwrite")
 	refuse(v.Column != "" && s.Merge != nil, "version is for state streams; it cannot be combined with merge")
 	refuse(!slices.Contains([]VersionRule{"", NewerWins, Optimistic}, v.Rule),
 		"version: the rule %q is unknown; use newer_wins or optimistic", v.Rule)

@@ -28,7 +28,7 @@ func (s *service) write(do func(*http.Request, ...ingest.WriteOption) (ingest.Re
 		}
 		var options []ingest.WriteOption
 		if through {
-			options = append(options, ingest.WriteThrough)
+			options = append(options, ingest.WriteThrough())
 		}
 		receipt, err := do(r, options...)
 		if receipt != (ingest.Receipt{}) {

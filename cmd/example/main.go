@@ -14,8 +14,8 @@
 //	curl -X POST localhost:8080/views/docs/start
 //	curl localhost:8080/views/docs/start
 //
-// A write answers with the header Writebehind-Receipt. A read that sends it back, to any instance,
-// sees that write. A write with ?through=true answers only once it is in the table.
+// A write answers with the header Writebehind-Receipt. A read of the same stream that sends it back,
+// to any instance, sees that write. A write with ?through=true answers only once it is in the table.
 package main
 
 import (

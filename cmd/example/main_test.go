@@ -64,7 +64,7 @@ func TestTwoInstancesOnRealServers(t *testing.T) {
 		Kafka: topics.Cluster{Brokers: testenv.Brokers(t)}, Postgres: testenv.PoolOn(t, url), Group: s.scores, Logger: logger,
 		Streams: []topics.Stream{
 			{Name: s.scores, Table: "scores", Partitions: 2},
-			{Name: s.pageviews, Table: "pageviews", Partitions: 2, Merge: map[string]topics.Rule{"views": topics.Add, "last_seen": topics.Max}},
+			{Name: s.pageviews, Table: "pageviews", Partitions: 2, Merge: map[string]topics.MergeRule{"views": topics.Add, "last_seen": topics.Max}},
 		},
 	}
 	schema, err := os.ReadFile("schema.sql")

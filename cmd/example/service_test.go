@@ -30,7 +30,7 @@ func newFixture(t *testing.T) fixture {
 	t.Helper()
 	scores, err := ingesttest.New[int64, score](topics.Stream{Name: "scores"})
 	require.NoError(t, err)
-	pages, err := ingesttest.New[string, page](topics.Stream{Name: "pageviews", Merge: map[string]topics.Rule{"views": topics.Add, "last_seen": topics.Max}})
+	pages, err := ingesttest.New[string, page](topics.Stream{Name: "pageviews", Merge: map[string]topics.MergeRule{"views": topics.Add, "last_seen": topics.Max}})
 	require.NoError(t, err)
 	down := func(context.Context) ([]leader, error) { return nil, errors.New("db.internal is down") }
 	return fixture{scores, pages, (&service{scores: scores, pages: pages, leaders: down, logger: slog.New(slog.DiscardHandler)}).routes()}

@@ -40,12 +40,11 @@ have the stream open.`,
 			fmt.Fprintf(a.stdout, "stream %s: its journal has lost nothing; there is nothing to accept\n", args[0])
 		case *dryRun:
 			fmt.Fprintf(a.stdout, "stream %s: nothing is changed; without --dry-run, this is accepted:\n", args[0])
-			printLines(a.stdout, "  ", done.Losses...)
 		default:
 			fmt.Fprintf(a.stdout, "stream %s goes on; accepted:\n", args[0])
-			printLines(a.stdout, "  ", done.Losses...)
-			printLines(a.stdout, "", done.Notes...)
 		}
+		printLines(a.stdout, "  ", done.Losses...)
+		printLines(a.stdout, "", done.Notes...)
 		return nil
 	})
 }

@@ -157,7 +157,7 @@ var errNoStreams = errors.New("there are no streams: list them under `streams:` 
 
 // workerConfig returns all that a sink or its set-up needs, without trying the servers unless the
 // streams must be looked up.
-func (a *app) workerConfig(ctx context.Context) (sinkworker.Config, error) {
+func (a *app) workerConfig(ctx context.Context, names ...string) (sinkworker.Config, error) {
 	c, err := a.config()
 	if err != nil {
 		return sinkworker.Config{}, err
@@ -170,7 +170,7 @@ func (a *app) workerConfig(ctx context.Context) (sinkworker.Config, error) {
 	if worker.Postgres, err = a.lazyPostgres(ctx); err != nil {
 		return worker, err
 	}
-	worker.Streams, err = a.streams(ctx)
+	worker.Streams, err = a.streams(ctx, names...)
 	return worker, err
 }
 

@@ -29,12 +29,12 @@ func (a *app) execute(ctx context.Context, args []string) int {
 	if err == nil {
 		return 0
 	}
-	code := a.report(err)
+	a.report(err)
 	if _, usage := errors.AsType[usageError](err); usage || !started {
 		fmt.Fprintf(a.stderr, "Usage: %s\nSee `%s --help`.\n", command.UseLine(), command.CommandPath())
 		return 2
 	}
-	return code
+	return 1
 }
 
 // prepare makes every command note that it has started, since any earlier error is one of usage.
@@ -62,12 +62,12 @@ func prepare(command *cobra.Command, started *bool) {
 // urlPassword finds a URL that was typed in the wrong place, and that an error therefore quotes.
 var urlPassword = regexp.MustCompile(`(://[^\s:/@]*:)\S+@`)
 
-// report prints an error, and returns the exit code of a failure.
-func (a *app) report(err error) int {
+// report prints an error.
+func (a *app) report(err error) {
 	message := urlPassword.ReplaceAllString(strings.TrimPrefix(err.Error(), "writebehind: "), "${1}xxxxx@")
 	if a.loaded != nil && a.loaded.Log.Format == "json" {
 		a.logger().Error("failed", "error", message)
-		return 1
+		return
 	}
 	prefix := "writebehind: "
 	for line := range strings.Lines(message) {
@@ -76,7 +76,6 @@ func (a *app) report(err error) int {
 			prefix = "  "
 		}
 	}
-	return 1
 }
 
 var negativeNumber = regexp.MustCompile(`^-[0-9]`)

@@ -16,8 +16,8 @@ func flushCommand(a *app) *cobra.Command {
 		Use:   "flush [STREAM]",
 		Short: "Wait until the sinks have dealt with all that is in the journal",
 		Long: `Ask the running sinks to close their windows, and wait until all that is in the
-journal now is applied or dead-lettered. Without a name it flushes every stream
-that is not foreign.
+journal now is applied or dead-lettered. Without a name it flushes the file's
+streams or, if it has none, all that are stored; foreign ones are left out.
 
 It needs a sink. Where none runs, use "sink --until-drained".`,
 		Example: `  writebehind flush

@@ -1,13 +1,9 @@
 package main
 
 import (
-	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
-	"strconv"
-	"unicode/utf16"
 
 	"github.com/spf13/cobra"
 
@@ -45,23 +41,4 @@ The read is strong: it sees every acknowledged write, flushed or not.`,
 			return err
 		},
 	})
-}
-
-// printableJSON returns the same value on one line, with whatever a terminal could act on escaped.
-func printableJSON(value []byte) ([]byte, error) {
-	var compact bytes.Buffer
-	if err := json.Compact(&compact, value); err != nil {
-		return nil, err
-	}
-	var line []byte
-	for _, r := range compact.String() {
-		if strconv.IsGraphic(r) {
-			line = append(line, string(r)...)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			line = fmt.Appendf(line, `\u%04x`, unit)
-		}
-	}
-	return line, nil
 }

@@ -89,6 +89,8 @@ func (a *app) load(ctx context.Context, job *load.Job, stream, path string) (err
 	outcome := "nothing was loaded"
 	if result.Loaded > 0 {
 		outcome = fmt.Sprintf("loaded %s before it; go on from there with --skip %d", loaded, result.Skipped+result.Loaded)
+	} else if job.Skip > 0 && result.Skipped == job.Skip {
+		outcome = fmt.Sprintf("nothing more was loaded; go on with --skip %d again", job.Skip)
 	}
 	if result.Doubtful > 0 {
 		outcome += fmt.Sprintf("\nbut up to %s from that line on may be in the journal too", counted(result.Doubtful, "record"))

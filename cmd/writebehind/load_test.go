@@ -10,6 +10,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/writebehind/writebehind/internal/testenv"
 )
 
 func TestLoadTakesFilesAsPeopleSaveThem(t *testing.T) {
@@ -35,6 +37,7 @@ func TestLoadGoesOnAfterAFaultWithoutCountingTwice(t *testing.T) {
 	many := strings.Repeat(`{"id":1,"n":1}`+"\n", 12_000)
 	s.write("rows", many+"\n"+`{"id":1,"name":"`+strings.Repeat("x", 100_000)+`"}`+"\n"+many+`{"n":1}`+"\n"+many)
 	require.Regexp(t, `(?s)counts twice.*rows: line 12002: .*too large.*loaded 12000 records before it.* --skip 12000\n$`, s.fails(1, "load", s.stream, "rows"))
+	require.Contains(t, s.fails(1, "load", s.stream, "rows", "--skip", "12000"), "go on with --skip 12000 again")
 	require.Regexp(t, `(?s)line 24003: the key field "id" is missing.* --skip 24001\n$`, s.fails(1, "load", s.stream, "rows", "--skip", "12001"))
 	require.Contains(t, s.fails(1, "load", s.stream, "rows", "--skip", "99999"), "ends after 36002 records")
 	s.ok("load", s.stream, "rows", "--skip", "24002")
@@ -42,11 +45,22 @@ func TestLoadGoesOnAfterAFaultWithoutCountingTwice(t *testing.T) {
 	require.Equal(t, []string{"(1,,36000)"}, s.rows())
 }
 
+func TestAResumedLoadKeepsTheFormatOfTheFirstObject(t *testing.T) {
+	s := newShell(t).withServers(testenv.Brokers(t))
+	s.write("writebehind.yaml", "streams: {"+s.stream+": {table: docs, document: value, partitions: 1}}")
+	s.ok("init")
+	s.write("rows", `{"key":"a","value":{"n":1}} {"key":"b"} {"key":"c","value":{"n":3}}`)
+	require.Contains(t, s.fails(1, "load", s.stream, "rows"), "--skip 1")
+	s.fails(1, "load", s.stream, "rows", "--skip", "1")
+	s.ok("load", s.stream, "rows", "--skip", "2")
+	require.JSONEq(t, `{"n":3}`, s.ok("get", s.stream, "c"))
+}
+
 func TestLoadStreamsAndCanBeInterrupted(t *testing.T) {
 	s := newShell(t).withStream("")
 	s.start("sink")
 	load := s.start("load", s.stream, "-")
 	fmt.Fprintln(load.stdin, `{"id":1}`)
-	eventually(t, func() bool { return len(s.rows()) == 1 }, "the line was held back")
+	testenv.Eventually(t, "the line is loaded", func() bool { return len(s.rows()) == 1 })
 	require.Regexp(t, `(?s)standard input: line 2: interrupted.*loaded 1 record before`, load.signal(syscall.SIGINT).exits(1).stderr.String())
 }

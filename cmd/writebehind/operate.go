@@ -2,14 +2,10 @@ package main
 
 import (
 	"context"
-	"encoding/json"
-	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
 	"github.com/writebehind/writebehind/internal/ops"
-	"github.com/writebehind/writebehind/internal/plain"
 )
 
 // operatorCommands returns the commands that inspect and mend streams.
@@ -30,7 +26,7 @@ func (a *app) lazyOperator(ctx context.Context) (*ops.Operator, error) {
 	if err != nil {
 		return nil, err
 	}
-	operator, err := ops.New(ops.Config{Kafka: cluster, Postgres: pool, Group: a.loaded.Sink.Worker().Group})
+	operator, err := ops.New(ops.Config{Kafka: cluster, Postgres: pool, Group: a.loaded.Sink.Group})
 	if err == nil {
 		a.closers = append(a.closers, operator.Close)
 	}
@@ -59,31 +55,4 @@ func (a *app) onStream(command *cobra.Command, run func(ctx context.Context, ope
 		return run(command.Context(), operator, args)
 	}
 	return command
-}
-
-// printJSON writes a value as one line that is safe for a terminal.
-func printJSON[T any](w io.Writer, value T) error {
-	line, err := json.Marshal(value)
-	if err == nil {
-		line, err = printableJSON(line)
-	}
-	if err == nil {
-		_, err = fmt.Fprintf(w, "%s\n", line)
-	}
-	return err
-}
-
-// printLines writes texts that may hold users' bytes, one a line.
-func printLines(w io.Writer, prefix string, texts ...string) {
-	for _, text := range texts {
-		fmt.Fprintln(w, prefix+plain.Line(text, 4000))
-	}
-}
-
-// counted returns "1 key" or "2 keys".
-func counted(n int64, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprint(n, " ", noun)
 }

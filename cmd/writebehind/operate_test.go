@@ -13,7 +13,7 @@ func TestOperatorUsage(t *testing.T) {
 	s := newShell(t)
 	for line, want := range map[string]string{
 		"dlq discard s --offset 1": "needs --partition", "dlq discard s --reason=": "is empty", "dlq list s --partition=-1": "negative",
-		"replay s": `"from"`, "replay s --from soon": "give beginning", "replay s --from 2026-03-01T12:00:00": "zone",
+		"replay s": `"from"`, "replay s --from soon": "give beginning", "replay s --from 0": "give beginning", "init --redefine": "name the streams", "replay s --from 2026-03-01T12:00:00": "zone",
 		"replay s --from 9999-01-01": "future", "status --watch --interval 0s": "positive", "locate s": "accepts 2 arg",
 	} {
 		require.Contains(t, s.fails(2, strings.Fields(line)...), want, line)

@@ -67,7 +67,7 @@ func parseFrom(text string, now time.Time) (time.Time, error) {
 		}
 	}
 	age, err := config.ParseDuration(text)
-	if err != nil {
+	if err != nil || age == 0 { // 0 would be meant as an offset
 		return time.Time{}, errors.New("give beginning, a time with its zone (2026-03-01T12:00:00Z), a date (2026-03-01) or an age (2h)")
 	}
 	return now.Add(-age), nil

@@ -13,8 +13,11 @@ func resumeCommand(a *app) *cobra.Command {
 	return a.onStream(&cobra.Command{
 		Use:   "resume STREAM",
 		Short: "Lift a pause",
-		Long: `Lift a pause, whether "pause" or hold_above set it. Running sinks go on within
-about a second. Flush hours still hold, and a stopped stream needs "accept".`,
+		Long: `Lift a pause, whether "pause" or pause_above set it. Running sinks go on within
+about a second. Flush hours still hold, and a stopped stream needs "accept".
+
+After a pause by pause_above, the bad records that are in the journal by now
+become dead letters; only later ones can pause the stream again.`,
 		Example: `  writebehind resume scores`,
 	}, func(ctx context.Context, operator *ops.Operator, args []string) error {
 		before, err := operator.Resume(ctx, args[0])

@@ -1,8 +1,8 @@
 package main_test
 
 import (
-	"bytes"
 	"context"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -12,7 +12,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -23,9 +22,6 @@ import (
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }
-
-// patience bounds every wait for something that must happen. It is no measure of speed.
-const patience = 2 * time.Minute
 
 // shell runs the built binary in a directory and an environment of its own.
 type shell struct {
@@ -84,28 +80,11 @@ func (s *shell) query(sql string) []string {
 
 func (s *shell) rows() []string { return s.query(`select t::text from t order by id`) }
 
-type output struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (o *output) Write(p []byte) (int, error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.text.Write(p)
-}
-
-func (o *output) String() string {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.text.String()
-}
-
 type process struct {
 	t              *testing.T
 	cmd            *exec.Cmd
 	stdin          io.WriteCloser
-	stdout, stderr output
+	stdout, stderr testenv.Output
 	wait           func() (code int)
 }
 
@@ -115,9 +94,9 @@ func (s *shell) start(args ...string) *process {
 }
 
 func (s *shell) startProgram(program string, args ...string) *process {
-	ctx, cancel := context.WithTimeout(s.t.Context(), 2*patience)
+	ctx, cancel := context.WithTimeout(s.t.Context(), 2*testenv.Patience)
 	p := &process{t: s.t, cmd: exec.CommandContext(ctx, program, args...)}
-	p.cmd.Dir, p.cmd.Env, p.cmd.Stdout, p.cmd.Stderr, p.cmd.WaitDelay = s.dir, s.env, &p.stdout, &p.stderr, patience
+	p.cmd.Dir, p.cmd.Env, p.cmd.Stdout, p.cmd.Stderr, p.cmd.WaitDelay = s.dir, s.env, &p.stdout, &p.stderr, testenv.Patience
 	var err error
 	p.stdin, err = p.cmd.StdinPipe()
 	require.NoError(s.t, err)
@@ -158,17 +137,14 @@ func (p *process) signal(signal os.Signal) *process {
 func (p *process) await(pattern string) string {
 	p.t.Helper()
 	var match []string
-	eventually(p.t, func() bool {
+	defer func() {
+		if match == nil {
+			p.t.Log(&p.stderr)
+		}
+	}()
+	testenv.Eventually(p.t, fmt.Sprint(p.cmd.Args[1:], " prints ", pattern), func() bool {
 		match = regexp.MustCompile(pattern).FindStringSubmatch(p.stdout.String() + p.stderr.String())
 		return match != nil
-	}, "%v printed no %s: %s", p.cmd.Args[1:], pattern, &p.stderr)
+	})
 	return match[len(match)-1]
-}
-
-// eventually polls on the test's own goroutine, so that the condition may use require.
-func eventually(t *testing.T, condition func() bool, message ...any) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(20 * time.Millisecond) {
-		require.True(t, time.Now().Before(deadline), message...)
-	}
 }

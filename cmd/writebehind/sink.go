@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -87,7 +88,8 @@ func (a *app) sink(ctx context.Context, untilDrained bool) error {
 // limitMemory makes the garbage collector work harder before the process grows far past what the
 // worker may hold. The margin is for decompressed batches, statements and the runtime.
 func limitMemory(workerBytes int) {
-	if os.Getenv("GOMEMLIMIT") == "" && workerBytes > 0 {
-		debug.SetMemoryLimit(int64(workerBytes)*3/2 + 40<<20)
+	if os.Getenv("GOMEMLIMIT") == "" {
+		const workerDefault = 64 << 20
+		debug.SetMemoryLimit(int64(cmp.Or(workerBytes, workerDefault))*3/2 + 40<<20)
 	}
 }

@@ -4,6 +4,7 @@ package main_test
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -31,11 +32,11 @@ func fetch(t *testing.T, address, route string) (status int, body string) {
 
 func awaitReadiness(t *testing.T, address string, want int) (body string) {
 	t.Helper()
-	eventually(t, func() bool {
+	testenv.Eventually(t, fmt.Sprint("/readyz gives ", want), func() bool {
 		var status int
 		status, body = fetch(t, address, "/readyz")
 		return status == want
-	}, "/readyz never gave %d", want)
+	})
 	return body
 }
 
@@ -93,9 +94,9 @@ func holdBack(s *shell) (sink *process, release func()) {
 	s.set("WRITEBEHIND_SINK_TRANSACTION_TIMEOUT", "1h")
 	sink = s.start("sink")
 	s.ok("put", s.stream, "1", `{"name":"new"}`)
-	eventually(s.t, func() bool {
+	testenv.Eventually(s.t, "a flush waits for the lock", func() bool {
 		return len(s.query(`select query from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`)) > 0
-	}, "no flush waits")
+	})
 	sink.signal(syscall.SIGTERM).await("finishing the open windows")
 	return sink, release
 }

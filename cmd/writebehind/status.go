@@ -27,7 +27,7 @@ checkpoint), the open dead letters, and the sink that owns it.
 
   running  sinks own all its partitions
   waiting  no sink owns some of them, or Kafka does not answer
-  paused   by "pause", by hold_above, or by the flush hours
+  paused   by "pause", by pause_above, or by the flush hours
   held     by a fault in the set-up; it goes on once that is mended
   stopped  its journal has lost something or has changed; see "accept"
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -44,7 +45,7 @@ func writeCommand(a *app, command *cobra.Command, write func(ctx context.Context
 	command.RunE = func(command *cobra.Command, args []string) error {
 		s, err := a.open(command.Context(), args[0], storeOptions{WriteOnly: true, WriteThrough: *wait})
 		if err != nil {
-			return err
+			return fmt.Errorf("%w: %s", ingest.ErrNotWritten, strings.TrimPrefix(err.Error(), "writebehind: "))
 		}
 		receipt, err := write(command.Context(), s, args)
 		if receipt != (ingest.Receipt{}) {

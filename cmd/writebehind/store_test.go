@@ -31,7 +31,7 @@ func TestReadsAndWritesWithoutASink(t *testing.T) {
 func TestWaitAndFlushOnStoredStreams(t *testing.T) {
 	s := newShell(t).withStream("")
 	require.NoError(t, os.Remove(filepath.Join(s.dir, "writebehind.yaml")))
-	require.Contains(t, s.fails(1, "init", "--redefine"), "there are no streams")
+	require.Contains(t, s.fails(1, "init", "--redefine", s.stream), "there are no streams")
 	s.start("sink")
 
 	s.ok("put", s.stream, "1", `{"n":1}`, "--wait")
@@ -46,6 +46,7 @@ func TestInitChangesADefinitionOnlyWhenTold(t *testing.T) {
 	s := newShell(t).withStream("columns: [name]")
 	s.write("writebehind.yaml", "streams: {"+s.stream+": {table: t, columns: [n]}}")
 	require.Contains(t, s.fails(1, "init"), "--redefine")
-	s.ok("init", "--redefine")
+	require.Contains(t, s.fails(1, "init", "--redefine", "other"), "not in the configuration")
+	s.ok("init", "--redefine", s.stream)
 	require.Equal(t, "stream "+s.stream+" is ready\n", s.ok("init"))
 }

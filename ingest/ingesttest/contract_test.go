@@ -38,7 +38,7 @@ type store[K comparable, V any] interface {
 }
 
 // onBoth runs one script against the store in memory, and against the real one with a sink.
-func onBoth[K comparable, V any](t *testing.T, table string, merge map[string]topics.Rule, script func(*testing.T, store[K, V])) {
+func onBoth[K comparable, V any](t *testing.T, table string, merge map[string]topics.MergeRule, script func(*testing.T, store[K, V])) {
 	t.Helper()
 	t.Run("in memory", func(t *testing.T) { script(t, newFake[K, V](t, merge)) })
 	t.Run("real", func(t *testing.T) {
@@ -107,10 +107,14 @@ func TestStateStreamContract(t *testing.T) {
 		requireValue(t, s, "ada", score{Points: 2})
 
 		_, err = s.PutMany(ctx, []ingest.Entry[string, score]{{Key: "bob"}, {Key: "nul\x00"}, {Key: "cy", Value: score{Points: 3}}})
-		var batch ingest.BatchError
+		var batch *ingest.BatchError
 		require.ErrorAs(t, err, &batch)
-		require.Len(t, batch.Unwrap(), 1)
-		require.ErrorIs(t, batch[1], ingest.ErrInvalid)
+		require.NoError(t, errors.Join(batch.Errors[0], batch.Errors[2]))
+		require.ErrorIs(t, err, ingest.ErrInvalid)
+		require.NotErrorIs(t, err, ingest.ErrNotWritten, "that would invite a repeat of the entries that were written")
+		_, err = s.PutMany(ctx, []ingest.Entry[string, score]{{Key: ""}, {Key: "nul\x00"}})
+		require.ErrorIs(t, err, ingest.ErrNotWritten)
+		require.ErrorIs(t, batch.Errors[1], ingest.ErrInvalid)
 		_, err = s.DeleteAsync(ctx, "bob").Wait(ctx)
 		require.NoError(t, err)
 		ended, cancel := context.WithCancel(ctx)
@@ -126,7 +130,7 @@ func TestStateStreamContract(t *testing.T) {
 		var rejected *ingest.RejectedError
 		require.ErrorAs(t, s.Wait(ctx, receipt), &rejected)
 		require.Equal(t, ingest.RejectedError{Receipt: receipt, Key: "dee", Value: []byte(`{"points":-1}`), Reason: rejected.Reason}, *rejected)
-		_, err = s.Put(ctx, "ada", score{Points: -2}, ingest.WriteThrough)
+		_, err = s.Put(ctx, "ada", score{Points: -2}, ingest.WriteThrough())
 		require.ErrorAs(t, err, &rejected)
 		require.ErrorAs(t, s.Flush(ctx), &rejected)
 		require.NoError(t, s.Flush(ctx))
@@ -136,7 +140,7 @@ func TestStateStreamContract(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, map[string]score{"ada": {Points: 2}, "cy": {Points: 3}}, all)
 		stats := s.Stats()
-		require.Equal(t, []int64{7, 3, 0}, []int64{stats.Acknowledged, stats.NotWritten, stats.Unknown})
+		require.Equal(t, []int64{7, 5, 0}, []int64{stats.Acknowledged, stats.NotWritten, stats.Unknown})
 
 		require.NoError(t, s.Close(ctx))
 		_, err = s.Get(ctx, "ada")
@@ -160,7 +164,7 @@ type totals struct {
 func TestMergeStreamContract(t *testing.T) {
 	t.Parallel()
 	const table = `create table t (id int primary key, count bigint, amount numeric, lowest int, seen timestamptz, label text, owner text, bonus int)`
-	rules := map[string]topics.Rule{"count": topics.Add, "amount": topics.Add, "lowest": topics.Min, "seen": topics.Max, "bonus": topics.Add}
+	rules := map[string]topics.MergeRule{"count": topics.Add, "amount": topics.Add, "lowest": topics.Min, "seen": topics.Max, "bonus": topics.Add}
 	onBoth(t, table, rules, func(t *testing.T, s store[int, totals]) {
 		ctx, noon := t.Context(), time.Date(2026, 3, 1, 12, 0, 0, 0, time.UTC)
 		earlier := noon.Add(-time.Hour).In(time.FixedZone("east", 5*3600)) // later, if compared as text
@@ -172,7 +176,7 @@ func TestMergeStreamContract(t *testing.T) {
 			_, err := s.Put(ctx, 1, change)
 			require.NoError(t, err)
 		}
-		_, err := s.Put(ctx, 1, totals{Count: new(int64(5)), Bonus: "many"}, ingest.WriteThrough)
+		_, err := s.Put(ctx, 1, totals{Count: new(int64(5)), Bonus: "many"}, ingest.WriteThrough())
 		require.ErrorAs(t, err, new(*ingest.RejectedError))
 		got, err := s.Get(ctx, 1)
 		require.NoError(t, err)

@@ -31,7 +31,7 @@ func CountView(ctx context.Context, pages Pages, path string) error {
 
 func Example() {
 	ctx := context.Background()
-	pages, err := ingesttest.New[string, Page](topics.Stream{Name: "pages", Merge: map[string]topics.Rule{"views": topics.Add}})
+	pages, err := ingesttest.New[string, Page](topics.Stream{Name: "pages", Merge: map[string]topics.MergeRule{"views": topics.Add}})
 	if err != nil {
 		log.Fatal(err)
 	}

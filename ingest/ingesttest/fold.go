@@ -14,7 +14,7 @@ import (
 )
 
 // fold returns the row, which is nil if it is new, with a change merged into it.
-func fold(rules map[string]topics.Rule, row, change []byte) ([]byte, error) {
+func fold(rules map[string]topics.MergeRule, row, change []byte) ([]byte, error) {
 	fields := map[string]json.RawMessage{}
 	for s := jsonscan.Object(row); row != nil && s.Next(); {
 		fields[string(s.Name)] = s.Value
@@ -36,7 +36,7 @@ func fold(rules map[string]topics.Rule, row, change []byte) ([]byte, error) {
 }
 
 // ruleOf matches a field as the sink matches it to a column: exactly, then ignoring case.
-func ruleOf(rules map[string]topics.Rule, field string) topics.Rule {
+func ruleOf(rules map[string]topics.MergeRule, field string) topics.MergeRule {
 	if rule, found := rules[field]; found {
 		return rule
 	}
@@ -49,7 +49,7 @@ func ruleOf(rules map[string]topics.Rule, field string) topics.Rule {
 }
 
 // combine applies add, max or min to two JSON values, of which old may be missing.
-func combine(rule topics.Rule, old, change []byte) ([]byte, error) {
+func combine(rule topics.MergeRule, old, change []byte) ([]byte, error) {
 	b, err := operand(rule, change)
 	if err != nil || old == nil {
 		return change, err
@@ -72,7 +72,7 @@ func combine(rule topics.Rule, old, change []byte) ([]byte, error) {
 }
 
 // operand reads a number exactly, and a time as its microseconds.
-func operand(rule topics.Rule, value []byte) (decimal.Decimal, error) {
+func operand(rule topics.MergeRule, value []byte) (decimal.Decimal, error) {
 	// Adding to a number like 1e999999999 would write all its digits out.
 	const mostDigits = 1000
 	text, err := jsonscan.Text(value)

@@ -24,7 +24,7 @@ import (
 // rounding or constraints: use [Store.FailNext] to have a write rejected.
 type Store[K comparable, V any] struct {
 	name   string
-	merge  map[string]topics.Rule
+	merge  map[string]topics.MergeRule
 	keys   *gotype.Keys[K]
 	values *gotype.Values[V]
 

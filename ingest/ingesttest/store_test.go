@@ -14,7 +14,7 @@ import (
 	"github.com/writebehind/writebehind/topics"
 )
 
-func newFake[K comparable, V any](t *testing.T, merge map[string]topics.Rule) *ingesttest.Store[K, V] {
+func newFake[K comparable, V any](t *testing.T, merge map[string]topics.MergeRule) *ingesttest.Store[K, V] {
 	t.Helper()
 	s, err := ingesttest.New[K, V](topics.Stream{Name: "fake", Merge: merge})
 	require.NoError(t, err)
@@ -38,10 +38,10 @@ func TestFaultsMeetWritesInOrder(t *testing.T) {
 	}
 	receipts, err := s.PutMany(ctx, entries)
 
-	var errs ingest.BatchError
+	var errs *ingest.BatchError
 	require.ErrorAs(t, err, &errs)
 	for i, want := range []error{ingest.ErrNotWritten, nil, ingest.ErrOutcomeUnknown, ingest.ErrOutcomeUnknown, nil, nil} {
-		require.ErrorIs(t, errs[i], want, "entry %d", i)
+		require.ErrorIs(t, errs.Errors[i], want, "entry %d", i)
 		require.Equal(t, want != nil, receipts[i] == ingest.Receipt{}, "entry %d", i)
 	}
 	rows, err := s.GetMany(ctx, []int{0, 1, 2, 3, 4, 5})
@@ -68,9 +68,9 @@ func TestUpdateIsAtomicAndMayRead(t *testing.T) {
 }
 
 func TestAChangeThatNoRuleCanTakeIsRejected(t *testing.T) {
-	s := newFake[int, json.RawMessage](t, map[string]topics.Rule{"n": topics.Add, "top": topics.Max})
+	s := newFake[int, json.RawMessage](t, map[string]topics.MergeRule{"n": topics.Add, "top": topics.Max})
 	for _, change := range []string{`{"n":true}`, `{"n":"2026-03-01"}`, `{"n":1e999999999}`, `{"top":"high"}`, `{"n":1,"top":{}}`} {
-		_, err := s.Put(t.Context(), 1, json.RawMessage(change), ingest.WriteThrough)
+		_, err := s.Put(t.Context(), 1, json.RawMessage(change), ingest.WriteThrough())
 		require.ErrorContains(t, err, "cannot take", change)
 	}
 	_, err := s.Get(t.Context(), 1)
@@ -84,4 +84,13 @@ func TestNewRefuses(t *testing.T) {
 	require.ErrorContains(t, err, "cannot be a key")
 	_, err = ingesttest.New[int, score](topics.Stream{Name: "s", Version: topics.Version{Column: "v"}})
 	require.ErrorContains(t, err, "does not compare versions")
+}
+
+func TestBackpressureIsAlsoNotWritten(t *testing.T) {
+	s, err := ingesttest.New[int, struct{}](topics.Stream{Name: "s"})
+	require.NoError(t, err)
+	s.FailNext(ingesttest.Backpressure)
+	_, err = s.Put(t.Context(), 1, struct{}{})
+	require.ErrorIs(t, err, ingest.ErrBackpressure)
+	require.ErrorIs(t, err, ingest.ErrNotWritten)
 }

@@ -23,6 +23,8 @@ const (
 	// Rejected acknowledges the write and makes a dead letter of it. Wait, Flush and a write-through
 	// return its [ingest.RejectedError].
 	Rejected
+	// Backpressure fails the write with [ingest.ErrNotWritten] and [ingest.ErrBackpressure].
+	Backpressure
 )
 
 var errInjected = errors.New("FailNext asked for it")
@@ -61,12 +63,12 @@ func (s *Store[K, V]) DeleteAsync(ctx context.Context, key K, options ...ingest.
 
 // PutMany is like [ingest.Store.PutMany]. Each entry takes a fault of its own.
 func (s *Store[K, V]) PutMany(ctx context.Context, entries []ingest.Entry[K, V], options ...ingest.WriteOption) ([]ingest.Receipt, error) {
-	receipts, errs := make([]ingest.Receipt, len(entries)), make(ingest.BatchError, len(entries))
+	receipts, errs := make([]ingest.Receipt, len(entries)), make([]error, len(entries))
 	for i, entry := range entries {
 		receipts[i], errs[i] = s.Put(ctx, entry.Key, entry.Value, options...)
 	}
-	if len(errs.Unwrap()) > 0 {
-		return receipts, errs
+	if errors.Join(errs...) != nil {
+		return receipts, &ingest.BatchError{Errors: errs}
 	}
 	return receipts, nil
 }
@@ -125,6 +127,8 @@ func (s *Store[K, V]) write(ctx context.Context, key K, value *V, options []inge
 	switch fault {
 	case NotWritten:
 		return s.refuse(errInjected)
+	case Backpressure:
+		return s.refuse(ingest.ErrBackpressure)
 	case UnknownApplied, UnknownLost:
 		if fault == UnknownApplied {
 			s.journal(text, record, nil)
@@ -136,7 +140,7 @@ func (s *Store[K, V]) write(ctx context.Context, key K, value *V, options []inge
 	}
 	s.stats.Acknowledged++
 	applied := s.journal(text, record, err)
-	if !slices.Contains(options, ingest.WriteThrough) {
+	if !slices.Contains(options, ingest.WriteThrough()) {
 		applied.err = nil
 	}
 	return applied

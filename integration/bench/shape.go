@@ -27,7 +27,7 @@ func rowShape() shape {
 
 func counterShape() shape {
 	s := rowShape()
-	s.stream.Merge = map[string]topics.Rule{"points": topics.Add, "seen_at": topics.Max}
+	s.stream.Merge = map[string]topics.MergeRule{"points": topics.Add, "seen_at": topics.Max}
 	return s
 }
 

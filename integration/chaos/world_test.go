@@ -82,8 +82,8 @@ func newWorld(t *testing.T, seed uint64) *world {
 	return w
 }
 
-func counterRules() map[string]topics.Rule {
-	return map[string]topics.Rule{"n": topics.Add, "sum": topics.Add}
+func counterRules() map[string]topics.MergeRule {
+	return map[string]topics.MergeRule{"n": topics.Add, "sum": topics.Add}
 }
 
 func (w *world) proxy(protocol faultproxy.Protocol, target string) *faultproxy.Proxy {

@@ -79,7 +79,7 @@ type writerRole struct {
 	HistoryPath string
 	CacheBytes  int64
 	Limit       ingest.Backlog
-	AtLimit     ingest.Policy
+	AtLimit     ingest.LimitPolicy
 }
 
 type writer struct {
@@ -143,7 +143,7 @@ func (w *writer) writeSome(random *rand.Rand) error {
 	case dice < 4: // the caller gives up while the write is on its way
 		timeout = time.Millisecond
 	case dice < 7:
-		options, timeout = append(options, ingest.WriteThrough), time.Second
+		options, timeout = append(options, ingest.WriteThrough()), time.Second
 	case dice < 17:
 		for range 3 {
 			next := w.beginPut(random, key)

@@ -13,6 +13,8 @@ import (
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
 	"github.com/stretchr/testify/require"
+
+	"github.com/writebehind/writebehind/internal/testenv"
 )
 
 func TestARealRunUnderPrometheus(t *testing.T) {
@@ -52,7 +54,7 @@ func (s *stack) checkDashboard() {
 		}
 	}
 	for _, query := range queries {
-		s.eventually("this has an answer: "+query, func() bool {
+		testenv.Eventually(s.t, "this has an answer: "+query, func() bool {
 			s.traffic()
 			return s.answers(query)
 		})
@@ -104,20 +106,20 @@ func (s *stack) checkAlerts() {
 	for _, r := range rules(s.t) {
 		s.answers(r.Expr)
 		for _, selector := range matches(s.t, `(writebehind_\w+({.*?})?)`, r.Expr+"\n") {
-			s.eventually("this has a series: "+selector, func() bool { return s.answers(selector) })
+			testenv.Eventually(s.t, "this has a series: "+selector, func() bool { return s.answers(selector) })
 		}
 	}
 	recorded := matches(s.t, `seriesQuery: '(.*)'`, read(s.t, "docs/deploy.md"))[0]
-	s.eventually("the autoscaler's metric is recorded", func() bool { return s.answers(recorded) })
+	testenv.Eventually(s.t, "the autoscaler's metric is recorded", func() bool { return s.answers(recorded) })
 	await := func(alert, stream string) {
 		s.t.Helper()
-		s.eventually(alert+" is set off", func() bool { return s.answers(fmt.Sprintf(`ALERTS{alertname=%q, stream=%q}`, alert, stream)) })
+		testenv.Eventually(s.t, alert+" is set off", func() bool { return s.answers(fmt.Sprintf(`ALERTS{alertname=%q, stream=%q}`, alert, stream)) })
 	}
-	s.eventually("no alert is pending", func() bool { return !s.answers("ALERTS") })
+	testenv.Eventually(s.t, "no alert is pending", func() bool { return !s.answers("ALERTS") })
 
 	s.call("PUT", s.example+"/scores/2", `{"name":"bob","points":-1}`)
 	await("WritebehindDeadLetters", "scores")
-	s.eventually("failed writes show", func() bool {
+	testenv.Eventually(s.t, "failed writes show", func() bool {
 		s.call("POST", s.example+"/views/%00", "")
 		return s.answers(`ALERTS{alertname="WritebehindWritesFailing"}`)
 	})

@@ -10,7 +10,6 @@ import (
 	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/require"
@@ -18,9 +17,6 @@ import (
 	"github.com/writebehind/writebehind/internal/servers"
 	"github.com/writebehind/writebehind/internal/testenv"
 )
-
-// patience bounds every wait for something that must happen. It is no measure of speed.
-const patience = 2 * time.Minute
 
 // stack is what compose.yaml starts, but for Grafana, as local processes on the same files.
 type stack struct {
@@ -67,7 +63,7 @@ func startStack(t *testing.T) *stack {
 		"--storage.tsdb.path="+t.TempDir(), "--web.listen-address="+s.prometheus, "--log.level=warn"))
 
 	for _, url := range []string{s.sink + "/readyz", s.example + "/healthz", s.prometheus + "/-/ready"} {
-		s.eventually(url+" answers", func() bool { return s.probe(url).Run() == nil })
+		testenv.Eventually(s.t, url+" answers", func() bool { return s.probe(url).Run() == nil })
 	}
 	return s
 }
@@ -114,11 +110,4 @@ func (s *stack) call(method, url, body string) (status int, answer string) {
 	text, err := io.ReadAll(response.Body)
 	require.NoError(s.t, err)
 	return response.StatusCode, string(text)
-}
-
-func (s *stack) eventually(what string, condition func() bool) {
-	s.t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(200 * time.Millisecond) {
-		require.True(s.t, time.Now().Before(deadline), "gave up waiting until %s", what)
-	}
 }

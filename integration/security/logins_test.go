@@ -45,7 +45,7 @@ func (s *site) writeThrough(kafka topics.Cluster) {
 	_, stop := s.startSink(config)
 	defer stop()
 	store := s.open(kafka, config.Postgres)
-	s.put(store, 1, 10, ingest.WriteThrough)
+	s.put(store, 1, 10, ingest.WriteThrough())
 	got, err := store.Get(s.ctx, 1, ingest.Strong())
 	require.NoError(s.t, err)
 	require.Equal(s.t, score{10}, got)

@@ -43,7 +43,7 @@ func (s *site) work(rights []right) {
 
 	s.exec(`insert into scores values (1, 10), (2, 20)`)
 	store := s.open(s.cluster(s.as(writer)), s.pool(writer))
-	s.put(store, 1, 11, ingest.WriteThrough)
+	s.put(store, 1, 11, ingest.WriteThrough())
 	got, err := store.Get(s.ctx, 2, ingest.Strong())
 	require.NoError(s.t, err)
 	require.Equal(s.t, score{20}, got)
@@ -90,7 +90,7 @@ func (s *site) work(rights []right) {
 	defer giveUp()
 	s.eventually("the sink pauses the stream", func() bool { return s.holds(`paused is not null from writebehind.streams`) })
 	giveUp()
-	s.eventually("the sink lets go of the journal", func() bool { return strings.Contains(s.read("log"), "above hold_above; the last for") })
+	s.eventually("the sink lets go of the journal", func() bool { return strings.Contains(s.read("log"), "above pause_above; the last for") })
 	ends, err := s.admin.ListEndOffsets(s.ctx, s.name)
 	require.NoError(s.t, err)
 	deleted, err := s.admin.DeleteRecords(s.ctx, ends.Offsets())

@@ -165,7 +165,7 @@ func (s *site) run(variables []string, code int, args ...string) string {
 }
 
 func (s *site) sinkConfig(kafka topics.Cluster, pool *pgxpool.Pool) sinkworker.Config {
-	stream := topics.Stream{Name: s.name, Table: "scores", Partitions: 2, Window: time.Hour, HoldAbove: 0.5}
+	stream := topics.Stream{Name: s.name, Table: "scores", Partitions: 2, Window: time.Hour, PauseAbove: 0.5}
 	return sinkworker.Config{Kafka: kafka, Postgres: pool, Group: s.name, Streams: []topics.Stream{stream}, Logger: s.logger}
 }
 

@@ -34,6 +34,8 @@ type Checkpoint struct {
 	LastReject int64 `json:"last_reject"`
 	// GapsBelow is the offset below which an operator has accepted that changes are missing.
 	GapsBelow int64 `json:"gaps_below"`
+	// ExcusedBelow is the offset below which rejects do not count towards pausing the stream.
+	ExcusedBelow int64 `json:"excused_below"`
 	// Held is the set-up fault that the partition's owner last met, until its next flush.
 	Held string `json:"held"`
 	// Redrive says that a dead letter waits to be applied again.
@@ -41,7 +43,7 @@ type Checkpoint struct {
 }
 
 const selectCheckpoints = `
-	select partition, next_offset, leader_epoch, generation, caught_up_at, last_reject, gaps_below, held,
+	select partition, next_offset, leader_epoch, generation, caught_up_at, last_reject, gaps_below, excused_below, held,
 	       exists (select from writebehind.dead_letters d
 	                where d.stream = k.stream and d.partition = k.partition and d.redrive and d."offset" < k.next_offset) as redrive
 	  from writebehind.checkpoints k`
@@ -88,7 +90,7 @@ func Move(ctx context.Context, db pg.DB, stream string, partition int32, offset 
 	_, err := pg.Exec(ctx, db, `
 		insert into writebehind.checkpoints (stream, partition, next_offset, generation) values ($1, $2, $3, $4)
 		on conflict (stream, partition) do update
-		set next_offset = excluded.next_offset, generation = excluded.generation, leader_epoch = -1, caught_up_at = now()`,
+		set next_offset = excluded.next_offset, generation = excluded.generation, leader_epoch = -1, caught_up_at = now(), excused_below = 0`,
 		stream, partition, offset, NewGeneration())
 	return err
 }

@@ -16,18 +16,18 @@ const Format = 1
 type Definition struct {
 	Topic string `json:"topic"`
 	// Table is schema-qualified and quoted.
-	Table               string                 `json:"table"`
-	Key                 []string               `json:"key"`
-	KeyFormat           topics.KeyFormat       `json:"key_format"`
-	Foreign             bool                   `json:"foreign,omitempty"`
-	Document            string                 `json:"document,omitempty"`
-	Columns             []string               `json:"columns,omitempty"`
-	IgnoreUnknownFields bool                   `json:"ignore_unknown_fields,omitempty"`
-	Merge               map[string]topics.Rule `json:"merge"`
-	VersionColumn       string                 `json:"version_column,omitempty"`
-	VersionRule         topics.VersionRule     `json:"version_rule,omitempty"`
-	OnConflict          topics.ConflictPolicy  `json:"on_conflict,omitempty"`
-	NoCoalescing        bool                   `json:"no_coalescing,omitempty"`
+	Table               string                      `json:"table"`
+	Key                 []string                    `json:"key"`
+	KeyFormat           topics.KeyFormat            `json:"key_format"`
+	Foreign             bool                        `json:"foreign,omitempty"`
+	Document            string                      `json:"document,omitempty"`
+	Columns             []string                    `json:"columns,omitempty"`
+	IgnoreUnknownFields bool                        `json:"ignore_unknown_fields,omitempty"`
+	Merge               map[string]topics.MergeRule `json:"merge"`
+	VersionColumn       string                      `json:"version_column,omitempty"`
+	VersionRule         topics.VersionRule          `json:"version_rule,omitempty"`
+	OnConflict          topics.ConflictPolicy       `json:"on_conflict,omitempty"`
+	NoCoalescing        bool                        `json:"no_coalescing,omitempty"`
 }
 
 // Declared returns the meaning that s sets. What depends on the servers stays as s has it.
@@ -37,7 +37,7 @@ func Declared(s topics.Stream) Definition {
 		Foreign: s.Foreign, Document: s.Document, Columns: slices.Sorted(slices.Values(s.Columns)),
 		IgnoreUnknownFields: s.IgnoreUnknownFields, Merge: maps.Clone(s.Merge), NoCoalescing: s.NoCoalescing,
 	}
-	maps.DeleteFunc(d.Merge, func(_ string, rule topics.Rule) bool { return rule == topics.Set })
+	maps.DeleteFunc(d.Merge, func(_ string, rule topics.MergeRule) bool { return rule == topics.Set })
 	if s.Version.Column != "" {
 		d.VersionColumn, d.VersionRule = s.Version.Column, cmp.Or(s.Version.Rule, topics.NewerWins)
 		d.OnConflict = cmp.Or(s.Version.OnConflict, topics.Discard)
@@ -82,7 +82,7 @@ func (d Definition) Differences(s topics.Stream) []Difference {
 			all = append(all, Difference{Setting: setting, Given: g, Stored: s, Fixed: fixed, Unset: unset})
 		}
 	}
-	kind := map[bool]string{false: "state", true: "merge"}
+	kind, unknown := map[bool]string{false: "state", true: "merge"}, map[bool]string{false: "reject", true: "ignore"}
 	add("topic", true, given.Topic == "", given.Topic, stored.Topic)
 	add("key", true, len(given.Key) == 0, given.Key, stored.Key)
 	add("partitions", true, given.Partitions == 0, given.Partitions, stored.Partitions)
@@ -92,16 +92,23 @@ func (d Definition) Differences(s topics.Stream) []Difference {
 	add("table", false, given.Table == "", given.Table, stored.Table)
 	add("document", false, given.Document == "", given.Document, stored.Document)
 	add("columns", false, len(given.Columns) == 0, given.Columns, stored.Columns)
-	add("ignoring unknown fields", false, !given.IgnoreUnknownFields, given.IgnoreUnknownFields, stored.IgnoreUnknownFields)
+	add("unknown_fields", false, !given.IgnoreUnknownFields, unknown[given.IgnoreUnknownFields], unknown[stored.IgnoreUnknownFields])
 	add("merge", false, given.Merge == nil, given.Merge, stored.Merge)
-	add("version", false, given.Version.Column == "", given.Version, stored.Version)
-	add("no coalescing", false, !given.NoCoalescing, given.NoCoalescing, stored.NoCoalescing)
+	add("version", false, given.Version.Column == "", spellVersion(given.Version), spellVersion(stored.Version))
+	add("coalesce", false, !given.NoCoalescing, !given.NoCoalescing, !stored.NoCoalescing)
 	return all
+}
+
+func spellVersion(v topics.Version) string {
+	if v.Column == "" {
+		return ""
+	}
+	return fmt.Sprintf("{column: %s, rule: %s, on_conflict: %s}", v.Column, v.Rule, v.OnConflict)
 }
 
 // Err describes the difference, with the way out.
 func (d Difference) Err(stream string) error {
-	way := "correct the configuration, or store the change with `writebehind init --redefine`"
+	way := "correct the configuration, or store the change with `writebehind init --redefine " + stream + "`"
 	if d.Fixed {
 		way = "correct the configuration; this cannot change, so for a new value drain this stream and define another on a new topic"
 	}

@@ -13,11 +13,10 @@ import (
 	"github.com/writebehind/writebehind/internal/plain"
 )
 
-// The states of a dead letter. All but StateOpen are closed.
+// The states of a dead letter that the sink sets. An operator can also discard one.
 const (
 	StateOpen       = "open"
 	StateRedriven   = "redriven"
-	StateDiscarded  = "discarded"
 	StateSuperseded = "superseded"
 )
 

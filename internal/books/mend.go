@@ -21,6 +21,21 @@ func SetGapsBelow(ctx context.Context, db pg.DB, stream string, partition int32,
 	return err
 }
 
+// TooManyRejects is part of the reason for a pause that a sink has set.
+const TooManyRejects = "rejected, above pause_above"
+
+// Excuse keeps the rejects below each partition's offset from pausing the stream.
+func Excuse(ctx context.Context, db pg.DB, stream string, offsets []int64) error {
+	_, err := pg.Exec(ctx, db, `update writebehind.checkpoints set excused_below = coalesce(($2::int8[])[partition + 1], 0) where stream = $1`, stream, offsets)
+	return err
+}
+
+// SetIncomplete notes for good that the journal lacks records, though its offsets have no gap.
+func SetIncomplete(ctx context.Context, db pg.DB, stream, why string) error {
+	_, err := pg.Exec(ctx, db, `update writebehind.streams set incomplete = $2 where name = $1`, stream, why)
+	return err
+}
+
 // DropCheckpoints keeps only the checkpoints of the first n partitions.
 func DropCheckpoints(ctx context.Context, db pg.DB, stream string, n int) error {
 	_, err := pg.Exec(ctx, db, `delete from writebehind.checkpoints where stream = $1 and partition >= $2`, stream, n)

@@ -25,6 +25,8 @@ type Stream struct {
 	TopicID [16]byte
 	// Paused and Stopped give the reason while the stream is in that state.
 	Paused, Stopped string
+	// Incomplete says why the journal lacks records that its offsets do not show, if it does.
+	Incomplete string
 	// Shape is a digest of the table's definition; empty if the table is missing.
 	Shape string
 	// Checkpoints has one for each partition that is applied. There are more than
@@ -40,10 +42,10 @@ func Load(ctx context.Context, db pg.DB, name string) (*Stream, error) {
 	var definition, checkpoints []byte
 	err := pg.Row(ctx, db, `
 		select (select max(version) from writebehind.migrations), format, definition, topic_id::text,
-		       coalesce(paused, ''), coalesce(stopped, ''), coalesce(writebehind.shape(definition->>'table'), ''),
-		       (select json_agg(c order by partition) from (`+selectCheckpoints+` where stream = name) c)
+		       coalesce(paused, ''), coalesce(stopped, ''), coalesce(incomplete, ''), coalesce(writebehind.shape(definition->>'table'), ''),
+		       (select coalesce(json_agg(c order by partition), '[]') from (`+selectCheckpoints+` where stream = name) c)
 		  from writebehind.streams where name = $1`, name,
-	).Scan(&version, &format, &definition, &id, &s.Paused, &s.Stopped, &s.Shape, &checkpoints)
+	).Scan(&version, &format, &definition, &id, &s.Paused, &s.Stopped, &s.Incomplete, &s.Shape, &checkpoints)
 	switch code := pg.Code(err); {
 	case errors.Is(err, pgx.ErrNoRows):
 		return nil, SetupErrorf("stream %s: %w; run `writebehind init`", name, ErrNoStream)
@@ -171,7 +173,10 @@ func SetPaused(ctx context.Context, db pg.DB, stream, reason string) error {
 	if _, err := pg.Exec(ctx, db, `update writebehind.streams set paused = nullif($2, '') where name = $1`, stream, reason); err != nil || reason == "" {
 		return err
 	}
-	return LockCheckpoints(ctx, db, stream)
+	if err := LockCheckpoints(ctx, db, stream); err != nil {
+		return fmt.Errorf("the pause is set, but a flush in progress may still commit: %w", err)
+	}
+	return nil
 }
 
 // Stop stops a stream for what a sink found at a checkpoint, unless an operator has moved that since.

@@ -30,7 +30,7 @@ type Sink struct {
 	SessionTimeout     time.Duration `koanf:"session_timeout"`
 	ConstraintWait     time.Duration `koanf:"constraint_wait"`
 	ParentWait         time.Duration `koanf:"parent_wait"`
-	KeepClosed         time.Duration `koanf:"keep_closed"`
+	KeepClosedLetters  time.Duration `koanf:"keep_closed_letters"`
 }
 
 // DefaultListen is where a sink serves metrics and health unless it is told otherwise.
@@ -40,13 +40,10 @@ const DefaultListen = "127.0.0.1:9464"
 // so takes the library's default.
 func defaults() map[string]string {
 	return map[string]string{
-		"postgres.connect_timeout": "10s",
-		"sink.group":               journal.DefaultGroup,
-		"sink.listen":              DefaultListen,
-		"sink.max_transactions":    "8",
-		"sink.memory_bytes":        "64MiB",
-		"log.level":                "info",
-		"log.format":               "text",
+		"sink.group":  journal.DefaultGroup,
+		"sink.listen": DefaultListen,
+		"log.level":   "info",
+		"log.format":  "text",
 	}
 }
 
@@ -55,6 +52,6 @@ func (s Sink) Worker() sinkworker.Config {
 	return sinkworker.Config{
 		Group: s.Group, MaxTransactions: s.MaxTransactions, MaxRowsPerSecond: s.MaxRowsPerSecond, MemoryBytes: int(s.MemoryBytes),
 		TransactionTimeout: s.TransactionTimeout, ShutdownTimeout: s.ShutdownTimeout, SessionTimeout: s.SessionTimeout,
-		ConstraintWait: s.ConstraintWait, ParentWait: s.ParentWait, KeepClosed: s.KeepClosed,
+		ConstraintWait: s.ConstraintWait, ParentWait: s.ParentWait, KeepClosedLetters: s.KeepClosedLetters,
 	}
 }

@@ -42,7 +42,7 @@ func TestLaterSourcesWin(t *testing.T) {
 		Flags: map[string]string{"sink.group": "flag"},
 	})
 	require.NoError(t, err)
-	require.Equal(t, Sink{Group: "flag", MaxTransactions: 3, MemoryBytes: 64 << 20}, c.Sink)
+	require.Equal(t, Sink{Group: "flag", MaxTransactions: 3}, c.Sink)
 	require.Equal(t, Log{Level: "info", Format: "text"}, c.Log)
 	cluster, err := c.Cluster()
 	require.NoError(t, err)
@@ -65,7 +65,7 @@ func TestOnlyTheDefaultFileMayBeMissing(t *testing.T) {
 func TestEveryFieldOfTheLibraryHasASetting(t *testing.T) {
 	c := load(t, `
 sink: {group: g, max_transactions: 1, max_rows_per_second: 2_000, memory_bytes: 1GB, transaction_timeout: 1s,
-  shutdown_timeout: 2s, session_timeout: 3s, constraint_wait: 4s, parent_wait: 5m, keep_closed: 1.5d}
+  shutdown_timeout: 2s, session_timeout: 3s, constraint_wait: 4s, parent_wait: 5m, keep_closed_letters: 1.5d}
 streams:
   Shop.Orders: &orders
     topic: orders
@@ -87,7 +87,7 @@ streams:
     max_batch_bytes: 4096
     flush_hours: Sat,Sun 00:00-24:00
     time_zone: Europe/Berlin
-    hold_above: 0.5
+    pause_above: 0.5
   copy: {<<: *orders, topic: copy}
   bare:
   partial: {merge: {}}
@@ -100,13 +100,13 @@ streams:
 		Columns: []string{"a.b", "007"}, IgnoreUnknownFields: true, NoCoalescing: true,
 		Version:   topics.Version{Column: "v", Rule: topics.Optimistic, OnConflict: topics.Discard},
 		Retention: 30 * day, CompactionLag: 36 * time.Hour, TombstoneRetention: 8 * day, Replicas: 2, MaxRecordBytes: 2 << 20,
-		Window: 50 * time.Millisecond, MaxBatch: 7, MaxBatchBytes: 4096, FlushHours: []string{"Sat,Sun 00:00-24:00"}, TimeZone: "Europe/Berlin", HoldAbove: 0.5,
+		Window: 50 * time.Millisecond, MaxBatch: 7, MaxBatchBytes: 4096, FlushHours: []string{"Sat,Sun 00:00-24:00"}, TimeZone: "Europe/Berlin", PauseAbove: 0.5,
 	}
 	copied := orders
 	copied.Name, copied.Topic = "copy", "copy"
 	want := []topics.Stream{
-		{Name: "2026-01-01", Merge: map[string]topics.Rule{"Page.Views": topics.Add}}, orders, {Name: "bare"}, copied,
-		{Name: "docs", Document: "value", Foreign: true}, {Name: "partial", Merge: map[string]topics.Rule{}},
+		{Name: "2026-01-01", Merge: map[string]topics.MergeRule{"Page.Views": topics.Add}}, orders, {Name: "bare"}, copied,
+		{Name: "docs", Document: "value", Foreign: true}, {Name: "partial", Merge: map[string]topics.MergeRule{}},
 	}
 	var streams []topics.Stream
 	for _, name := range c.StreamNames() {
@@ -117,7 +117,7 @@ streams:
 
 	require.Equal(t, sinkworker.Config{
 		Group: "g", MaxTransactions: 1, MaxRowsPerSecond: 2000, MemoryBytes: 1e9, TransactionTimeout: time.Second, ShutdownTimeout: 2 * time.Second,
-		SessionTimeout: 3 * time.Second, ConstraintWait: 4 * time.Second, ParentWait: 5 * time.Minute, KeepClosed: 36 * time.Hour,
+		SessionTimeout: 3 * time.Second, ConstraintWait: 4 * time.Second, ParentWait: 5 * time.Minute, KeepClosedLetters: 36 * time.Hour,
 	}, c.Sink.Worker())
 	require.ElementsMatch(t, []string{"Kafka", "Postgres", "Streams", "Writers", "OnDeadLetter", "Logger", "Metrics", "Tracing"}, neverSet(c.Sink.Worker()))
 }
@@ -194,7 +194,8 @@ func TestNoErrorHoldsAPassword(t *testing.T) {
 		"postgres: {url: 'postgres://h/d', password_file: hunter2}", "postgres: {url_file: 'postgres://u:hunter2@h/d'}",
 		"postgres: {url: 'postgres://u:hunter2@h:port/d'}", "postgres: {url: 'postgres://u:%zzhunter2@h/d'}", "postgres: {url: 'postgres://u:a@hunter2@h/d'}",
 		"postgres: {url: 'postgres://u:12/hunter2@h/d'}", "postgres: {url: 'postgres://u:12?hunter2@h/d?a=b'}", "postgres: {url: 'mysql://u:hunter2@h/d'}",
-		"postgres: {url: 'u:hunter2@h/d'}", "postgres: {url: \"host=h password='hunter2\"}", "postgres: {url: 'postgres://h/d?password=hunter2&sslmode=x'}",
+		"postgres: {url: 'u:hunter2@h/d'}", "postgres: {url: 'u:hunter2@h/d?sslmode=require'}",
+		"postgres: {url: \"host=h password='hunter2\"}", "postgres: {url: 'postgres://h/d?password=hunter2&sslmode=x'}",
 		"kafka: {brokers: 'u:hunter2@h:1'}", "kafka: {brokers: h, sasl: {password: hunter2}}",
 	} {
 		c, err := Load(Sources{File: file(t, text)})

@@ -57,7 +57,7 @@ func effective(t *testing.T, c *Config) map[string]any {
 	require.NoError(t, err)
 	defer pool.Close()
 	config := c.Sink.Worker()
-	config.Postgres, config.Streams = pool, []topics.Stream{c.Stream("s")}
+	config.Kafka.Brokers, config.Postgres, config.Streams = []string{"127.0.0.1:1"}, pool, []topics.Stream{c.Stream("s")}
 	worker, err := sinkworker.New(config)
 	require.NoError(t, err)
 

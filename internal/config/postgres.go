@@ -44,7 +44,7 @@ func (c *Config) Pool() (*pgxpool.Config, error) {
 	}
 	conn := pool.ConnConfig
 	conn.Password = cmp.Or(password, conn.Password)
-	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, p.ConnectTimeout)
+	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, p.ConnectTimeout, 10*time.Second)
 	conn.RuntimeParams["application_name"] = cmp.Or(conn.RuntimeParams["application_name"], "writebehind")
 	return pool, nil
 }
@@ -53,7 +53,9 @@ func (c *Config) Pool() (*pgxpool.Config, error) {
 // was able to find.
 func parseURL(url string) (*pgxpool.Config, error) {
 	const escape = "write @ / ? # % and spaces in a password as %40 %2F %3F %23 %25 %20, or use postgres.password"
-	if scheme, rest, found := strings.Cut(url, "://"); found && !strings.Contains(scheme, "=") {
+	// A URL without its scheme would pass as key=value, with the password in the key.
+	if beforeValue, _, _ := strings.Cut(url, "="); strings.ContainsAny(beforeValue, ":@/?") {
+		scheme, rest, _ := strings.Cut(url, "://")
 		if scheme != "postgres" && scheme != "postgresql" {
 			return nil, errors.New("postgres.url must begin with postgres:// or postgresql://")
 		}

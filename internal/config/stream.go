@@ -10,18 +10,18 @@ import (
 
 // Stream is one entry under streams. See [topics.Stream].
 type Stream struct {
-	Topic         string                 `koanf:"topic"`
-	Table         string                 `koanf:"table"`
-	Key           []string               `koanf:"key"`
-	Partitions    int                    `koanf:"partitions"`
-	PartitionBy   []string               `koanf:"partition_by"`
-	Foreign       bool                   `koanf:"foreign"`
-	Document      string                 `koanf:"document"`
-	Columns       []string               `koanf:"columns"`
-	UnknownFields string                 `koanf:"unknown_fields" oneof:"reject ignore"`
-	Merge         map[string]topics.Rule `koanf:"merge"`
-	Version       Version                `koanf:"version"`
-	Coalesce      *bool                  `koanf:"coalesce"`
+	Topic         string                      `koanf:"topic"`
+	Table         string                      `koanf:"table"`
+	Key           []string                    `koanf:"key"`
+	Partitions    int                         `koanf:"partitions"`
+	PartitionBy   []string                    `koanf:"partition_by"`
+	Foreign       bool                        `koanf:"foreign"`
+	Document      string                      `koanf:"document"`
+	Columns       []string                    `koanf:"columns"`
+	UnknownFields string                      `koanf:"unknown_fields" oneof:"reject ignore"`
+	Merge         map[string]topics.MergeRule `koanf:"merge"`
+	Version       Version                     `koanf:"version"`
+	Coalesce      *bool                       `koanf:"coalesce"`
 
 	Retention          time.Duration `koanf:"retention"`
 	CompactionLag      time.Duration `koanf:"compaction_lag"`
@@ -34,7 +34,7 @@ type Stream struct {
 	MaxBatchBytes Size          `koanf:"max_batch_bytes"`
 	FlushHours    []string      `koanf:"flush_hours"`
 	TimeZone      string        `koanf:"time_zone"`
-	HoldAbove     float64       `koanf:"hold_above"`
+	PauseAbove    float64       `koanf:"pause_above"`
 }
 
 // Version is [topics.Version] with the settings' names.
@@ -58,6 +58,6 @@ func (c *Config) Stream(name string) topics.Stream {
 		Retention: s.Retention, CompactionLag: s.CompactionLag, TombstoneRetention: s.TombstoneRetention,
 		Replicas: s.Replicas, MaxRecordBytes: int(s.MaxRecordBytes),
 		Window: s.Window, MaxBatch: s.MaxBatch, MaxBatchBytes: int(s.MaxBatchBytes),
-		FlushHours: s.FlushHours, TimeZone: s.TimeZone, HoldAbove: s.HoldAbove,
+		FlushHours: s.FlushHours, TimeZone: s.TimeZone, PauseAbove: s.PauseAbove,
 	}
 }

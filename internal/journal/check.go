@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -42,8 +43,9 @@ func (t Topic) Check(s topics.Stream) []Finding {
 			fmt.Sprintf("keeps tombstones for only %v, so a sink that is down longer misses deletes", t.duration("delete.retention.ms")))
 		lag := t.duration("min.compaction.lag.ms")
 		if needsHistory(s) {
-			note(lag < time.Hour, false, fmt.Sprint("min.compaction.lag.ms=", weekMillis),
-				fmt.Sprintf("may be compacted after %v, and this stream needs the records that later ones overwrite", lag))
+			wanted := cmp.Or(s.CompactionLag, s.TombstoneRetention, week)
+			note(lag < wanted, lag >= time.Hour, fmt.Sprint("min.compaction.lag.ms=", wanted.Milliseconds()),
+				fmt.Sprintf("may be compacted after %v, and this stream needs the records that later ones overwrite, so sinks may be down no longer", lag))
 		} else {
 			note(lag == 0 && !s.Foreign, true, "min.compaction.lag.ms=3600000", "has no compaction lag, so a key's recent history can vanish at once")
 		}
@@ -51,10 +53,7 @@ func (t Topic) Check(s topics.Stream) []Finding {
 	if t.Cleans("delete") {
 		note(t.number("retention.bytes", -1) >= 0, s.Foreign, "retention.bytes=-1", "deletes by size, so a backlog can push out unapplied records")
 		retention := t.duration("retention.ms")
-		wanted := s.Retention
-		if wanted == 0 {
-			wanted = week
-		}
+		wanted := cmp.Or(s.Retention, week)
 		note(retention > 0 && retention < wanted, true, fmt.Sprint("retention.ms=", wanted.Milliseconds()),
 			fmt.Sprintf("keeps records for %v, less than %v", retention, wanted))
 	}

@@ -25,7 +25,7 @@ func TestCreateGivesEachKindSafeSettings(t *testing.T) {
 		{topics.Stream{}, "compact", "3600000", week},
 		{topics.Stream{Retention: 48 * time.Hour}, "compact,delete", "3600000", 48 * time.Hour},
 		{topics.Stream{Version: topics.Version{Column: "v"}}, "compact", "604800000", week},
-		{topics.Stream{Merge: map[string]topics.Rule{}}, "delete", "0", week},
+		{topics.Stream{Merge: map[string]topics.MergeRule{}}, "delete", "0", week},
 	} {
 		c.stream.Name, c.stream.Partitions = testenv.Name(t), 2
 		j, err := Create(t.Context(), client, c.stream)
@@ -47,7 +47,7 @@ func TestCreateGivesEachKindSafeSettings(t *testing.T) {
 }
 
 func TestCheckFindsSettingsThatRiskLoss(t *testing.T) {
-	state, merge := topics.Stream{}, topics.Stream{Merge: map[string]topics.Rule{}}
+	state, merge := topics.Stream{}, topics.Stream{Merge: map[string]topics.MergeRule{}}
 	for _, c := range []struct {
 		stream         topics.Stream
 		setting, value string
@@ -67,4 +67,16 @@ func TestCheckFindsSettingsThatRiskLoss(t *testing.T) {
 		require.False(t, findings[0].Warning)
 		require.Contains(t, findings[0].Remedy, c.setting)
 	}
+}
+
+func TestCheckWarnsWhenAStreamComesToNeedItsHistory(t *testing.T) {
+	topic := Topic{Name: "t", Replicas: 3, settings: map[string]string{}}
+	for name, value := range topicSettings(topics.Stream{}, 3) {
+		topic.settings[name] = *value
+	}
+	findings := topic.Check(topics.Stream{NoCoalescing: true})
+	require.Len(t, findings, 1)
+	require.True(t, findings[0].Warning)
+	require.Contains(t, findings[0].Remedy, "min.compaction.lag.ms=604800000")
+	require.Empty(t, topic.Check(topics.Stream{NoCoalescing: true, CompactionLag: time.Hour}))
 }

@@ -98,6 +98,9 @@ func (j Job) feed(ctx context.Context, objects *splitter, d *decoder, w *writer)
 		case err != nil:
 			return err
 		case w.result.Skipped < j.Skip:
+			if d.format == Auto { // the first object decides, as it did in the run that is resumed
+				_ = d.detect(object) // one that cannot is being left out
+			}
 			w.result.Skipped++
 			continue
 		}

@@ -91,6 +91,17 @@ func (a *acceptance) has(kind lossKind) bool {
 	return slices.ContainsFunc(a.found, func(l loss) bool { return l.kind == kind })
 }
 
+// hiddenLoss names a loss that leaves no gap in the offsets, since they are used again.
+func (a *acceptance) hiddenLoss() string {
+	switch {
+	case a.recreated:
+		return "its topic was deleted and created again"
+	case a.has(truncated):
+		return "it was truncated"
+	}
+	return ""
+}
+
 func (a *acceptance) apply(ctx context.Context, tx pgx.Tx) error {
 	now, err := lock(ctx, tx, a.Name)
 	if err != nil {
@@ -105,6 +116,11 @@ func (a *acceptance) apply(ctx context.Context, tx pgx.Tx) error {
 	}
 	if err := a.shelveLetters(ctx, tx); err != nil {
 		return err
+	}
+	if why := a.hiddenLoss(); why != "" {
+		if err := books.SetIncomplete(ctx, tx, a.Name, why); err != nil {
+			return err
+		}
 	}
 	fresh := len(a.Checkpoints) // the first partition that is new
 	if a.recreated {

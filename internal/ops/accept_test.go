@@ -212,7 +212,7 @@ func TestAcceptARecreatedTopic(t *testing.T) {
 	r.exec(`alter table %s drop constraint positive`)
 	r.redrive(Selection{})
 	r.awaitRows("(1,1) (2,-2) (3,3) (4,-4)")
-	must(r.store().Put(r.ctx, 5, number{5}, ingest.WriteThrough))(t)
+	must(r.store().Put(r.ctx, 5, number{5}, ingest.WriteThrough()))(t)
 }
 
 func TestAcceptATopicRecreatedWithFewerPartitions(t *testing.T) {
@@ -240,7 +240,7 @@ func TestAcceptAddedPartitions(t *testing.T) {
 	t.Parallel()
 	r, bystander := lossRig(t, topics.Stream{})
 	worker, store := r.sink(bystander), r.store()
-	must(store.Put(r.ctx, 1, number{1}, ingest.WriteThrough))(t)
+	must(store.Put(r.ctx, 1, number{1}, ingest.WriteThrough()))(t)
 	r.grow(3)
 	r.writeTo(2, `2|{"n":2}`)
 	r.requireStop(worker, bystander, "has grown from 1 to 3")
@@ -317,7 +317,7 @@ func TestAcceptATruncatedLog(t *testing.T) {
 		require.Equal(t, []string{"-2:5", "-1:5", "3:6"}, r.dead())
 		r.requireDiffering("3 extra")
 		r.awaitRead(stores[r], 2, 20)
-		must(stores[r].Put(r.ctx, 7, number{7}, ingest.WriteThrough))(t)
+		must(stores[r].Put(r.ctx, 7, number{7}, ingest.WriteThrough()))(t)
 
 		r.exec(`alter table %s drop constraint positive`)
 		r.redrive(Selection{})

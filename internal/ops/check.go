@@ -47,7 +47,7 @@ func (o *Operator) Check(ctx context.Context, streams []topics.Stream) (names []
 	c.checkPostgres(ctx)
 	c.checkKafka(ctx)
 	if len(streams) == 0 && c.booksReadable {
-		stored, err := o.Names(ctx)
+		stored, err := books.Names(ctx, o.db)
 		for _, name := range stored {
 			streams = append(streams, topics.Stream{Name: name})
 		}

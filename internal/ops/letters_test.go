@@ -241,3 +241,25 @@ func TestLocateAgreesWithTheSink(t *testing.T) {
 	_, err := r.Locate(r.ctx, r.name, []byte("eu"))
 	require.ErrorContains(t, err, "JSON array")
 }
+
+func TestResumeGetsPastTheRejectsThatPausedAStream(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, numbers, topics.Stream{PauseAbove: 0.5})
+	burst := func(from int) {
+		var lines []string
+		for key := range 500 {
+			lines = append(lines, fmt.Sprintf(`%d|{"unknown":1}`, from+key))
+		}
+		r.write(lines...)
+	}
+	burst(0)
+	r.write(`1000|{"n":1}`)
+	require.ErrorContains(t, must(sinkworker.New(r.sinkConfig()))(t).Drain(r.ctx), "pause_above")
+	must(r.Resume(r.ctx, r.name))(t)
+	r.drain()
+	require.Equal(t, "(1000,1)", r.rows())
+	require.Len(t, r.dead(), 500)
+
+	burst(2000)
+	require.ErrorContains(t, must(sinkworker.New(r.sinkConfig()))(t).Drain(r.ctx), "pause_above", "later rejects count again")
+}

@@ -34,7 +34,7 @@ func (l loss) String() string {
 		expired: fmt.Sprintf("offsets %d to %d have expired from the journal and were never applied", l.at.Offset, l.offset-1),
 		truncated: fmt.Sprintf("the journal was truncated at offset %d, and the checkpoint is at %d: what was applied in between stays in the table only, "+
 			"and writes past the checkpoint that were lost with it are never applied", l.offset, l.at.Offset),
-		missedDeletes: fmt.Sprintf("it was last caught up at %s, and compaction has since removed records between offsets %d and %d: "+
+		missedDeletes: fmt.Sprintf("it has not been caught up since %s, and compaction has removed records between offsets %d and %d: "+
 			"deletes among them are never applied", l.at.CaughtUpAt.UTC().Format(time.RFC3339), l.at.Offset, l.offset),
 		missingChanges: fmt.Sprintf("compaction has removed changes between offsets %d and %d, which are never applied", l.at.Offset, l.offset),
 	}[l.kind]

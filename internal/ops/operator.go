@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -54,9 +55,6 @@ func New(config Config) (*Operator, error) {
 // Close ends the connections to Kafka.
 func (o *Operator) Close() { o.client.Close() }
 
-// Names lists the streams that the database holds.
-func (o *Operator) Names(ctx context.Context) ([]string, error) { return books.Names(ctx, o.db) }
-
 // change runs a transaction in which each statement sees what the locks before it have waited for.
 func (o *Operator) change(ctx context.Context, do func(pgx.Tx) error) error {
 	return pgx.BeginTxFunc(ctx, o.db, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, do)
@@ -81,11 +79,23 @@ func (o *Operator) Pause(ctx context.Context, name, reason string) error {
 	return books.SetPaused(ctx, o.db, name, plain.Line(cmp.Or(reason, "paused by an operator"), 1000))
 }
 
-// Resume lifts a pause, and returns the stream as it was before.
+// Resume lifts a pause, and returns the stream as it was before. After a pause for too many rejects,
+// the records that are in the journal by now cannot cause another.
 func (o *Operator) Resume(ctx context.Context, name string) (*books.Stream, error) {
 	stored, err := books.Load(ctx, o.db, name)
 	if err != nil {
 		return nil, err
+	}
+	if strings.Contains(stored.Paused, books.TooManyRejects) {
+		asking, cancel := context.WithTimeout(ctx, askTimeout)
+		defer cancel()
+		ends, err := journal.Ends(asking, o.client, stored.Topic, len(stored.Checkpoints))
+		if err == nil {
+			err = books.Excuse(ctx, o.db, name, ends)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("stream %s is still paused: %w", name, err)
+		}
 	}
 	return stored, books.SetPaused(ctx, o.db, name, "")
 }

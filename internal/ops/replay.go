@@ -51,6 +51,9 @@ func (o *Operator) Replay(ctx context.Context, name string, from time.Time) (Rep
 	if err != nil {
 		return Replayed{}, fmt.Errorf("stream %s: %w", name, err)
 	}
+	if horizon := s.horizon(); !from.IsZero() && horizon > 0 && time.Since(from) > horizon {
+		done.Notes = append(done.Notes, fmt.Sprintf("The journal is sure to reach back only %v: older writes or deletes may be missing from the replay.", horizon))
+	}
 	return done, nil
 }
 
@@ -73,6 +76,9 @@ func (s *survey) replayTargets(ctx context.Context, from time.Time) ([]int64, er
 func (s *survey) requireWhole(ctx context.Context) error {
 	refuse := func(format string, args ...any) error {
 		return fmt.Errorf("a merge stream can be rebuilt only from a whole journal, and %s; restore the database from a backup instead", fmt.Sprintf(format, args...))
+	}
+	if s.Incomplete != "" {
+		return refuse("%s", s.Incomplete)
 	}
 	if p := slices.IndexFunc(s.starts, func(start int64) bool { return start > 0 }); p >= 0 {
 		return refuse("the first %d changes of partition %d have expired", s.starts[p], p)
@@ -133,7 +139,7 @@ func (s *survey) startOver(ctx context.Context, tx pgx.Tx) (notes []string, err 
 	}
 	if filled {
 		return nil, fmt.Errorf("it is a merge stream and table %s is not empty, so changes would count twice; "+
-			"run `writebehind pause %s`, empty the table, replay, and resume", s.Table, s.Name)
+			"if it had no rows before the stream's `init`, which the journal could not bring back, run `writebehind pause %s`, empty it, replay, and resume", s.Table, s.Name)
 	}
 	open, err := books.ForgetRejects(ctx, tx, s.Name)
 	if open > 0 {
@@ -156,7 +162,7 @@ func (s *survey) replayNotes() (notes []string) {
 	}
 	if s.VersionColumn != "" && s.OnConflict != topics.Overwrite {
 		return append(notes, "So a row that is there and wrong is not mended. To force the journal's values, store on_conflict: overwrite "+
-			"with `writebehind init --redefine` and replay again.")
+			"with `writebehind init --redefine "+s.Name+"` and replay again.")
 	}
 	return append(notes, "Until the sinks have caught up, rows may show older values. Rows that the journal does not hold are left as they are.")
 }

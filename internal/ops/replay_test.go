@@ -11,6 +11,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/testenv"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -144,6 +145,23 @@ func TestReplayOfAMergeStreamNeedsAllItsChanges(t *testing.T) {
 	r.exec(`truncate %s`)
 	r.expire(1)
 	r.requireNoReplay(time.Time{}, "have expired")
+}
+
+func TestReplayOfAMergeStreamRemembersAnAcceptedLoss(t *testing.T) {
+	t.Parallel()
+	r := bareRig(t, testenv.RealKafka(t), testenv.Pool(t), numbers, counters()).init()
+	r.write(`1|{"n":1}`)
+	r.drain()
+	r.recreate(1)
+	r.accept("deleted and created again")
+	r.requireNoReplay(time.Time{}, "whole journal, and its topic was deleted")
+}
+
+func TestReplayFromBeforeTheHorizonSaysSo(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, numbers, topics.Stream{Retention: 48 * time.Hour})
+	require.Empty(t, r.replay(time.Now().Add(-24*time.Hour)).Notes)
+	require.Contains(t, r.replay(time.Now().Add(-72 * time.Hour)).Notes[0], "reach back only 48h")
 }
 
 func TestReplayOfAVersionedStreamFillsAndDoesNotOverwrite(t *testing.T) {

@@ -29,9 +29,6 @@ import (
 
 func TestMain(m *testing.M) { testenv.Main(m) }
 
-// patience bounds every wait for something that must happen.
-const patience = 90 * time.Second
-
 // numbers is the usual table. %s stands for its name.
 const numbers = `create table %s (id int primary key, n int constraint positive check (n >= 0))`
 
@@ -39,7 +36,9 @@ type number struct {
 	N int `json:"n"`
 }
 
-func counters() topics.Stream { return topics.Stream{Merge: map[string]topics.Rule{"n": topics.Add}} }
+func counters() topics.Stream {
+	return topics.Stream{Merge: map[string]topics.MergeRule{"n": topics.Add}}
+}
 
 // rig is an operator with one stream, whose topic, table and group all have its name.
 type rig struct {
@@ -60,7 +59,7 @@ func newRig(t *testing.T, table string, stream topics.Stream) *rig {
 func bareRig(t *testing.T, brokers []string, pool *pgxpool.Pool, table string, stream topics.Stream) *rig {
 	t.Helper()
 	stream.Name, stream.Partitions, stream.Window = testenv.Name(t), max(stream.Partitions, 1), 20*time.Millisecond
-	ctx, cancel := context.WithTimeout(context.Background(), 4*patience)
+	ctx, cancel := context.WithTimeout(context.Background(), 3*testenv.Patience)
 	t.Cleanup(cancel)
 	r := &rig{t: t, ctx: ctx, name: stream.Name, stream: stream}
 	r.Operator = r.operator(brokers, pool)
@@ -103,14 +102,9 @@ func (r *rig) rows() (all string) {
 	return all
 }
 
-// until polls on the test's own goroutine.
 func (r *rig) until(what string, holds func() bool) {
 	r.t.Helper()
-	deadline := time.Now().Add(patience)
-	for !holds() {
-		require.True(r.t, time.Now().Before(deadline), "gave up waiting until %s", what)
-		time.Sleep(50 * time.Millisecond)
-	}
+	testenv.Eventually(r.t, what, holds)
 }
 
 func (r *rig) awaitRows(want string) {
@@ -132,27 +126,18 @@ func must[T any](value T, err error) func(*testing.T) T {
 	}
 }
 
-// write produces "key|value" lines to their keys' partitions; "key|" is a tombstone.
-func (r *rig) write(lines ...string) { r.t.Helper(); r.writeTo(-1, lines...) }
-
-// writeTo uses a new client each time, since topics come and go.
-func (r *rig) writeTo(partition int32, lines ...string) {
+// write produces lines as [testenv.Records] reads them, to their keys' partitions.
+func (r *rig) write(lines ...string) {
 	r.t.Helper()
-	format := r.stored().KeyFormat
-	var records []*kgo.Record
-	for _, line := range lines {
-		key, value, _ := strings.Cut(line, "|")
-		record := &kgo.Record{Topic: r.name, Key: []byte(key), Partition: partition}
-		if partition < 0 {
-			record.Partition = format.Partition(record.Key)
-		}
-		if records = append(records, record); value != "" {
-			record.Value = []byte(value)
-		}
-	}
-	r.produce(records...)
+	r.produce(testenv.Records(r.name, r.stored().KeyFormat.Partition, lines...)...)
 }
 
+func (r *rig) writeTo(partition int32, lines ...string) {
+	r.t.Helper()
+	r.produce(testenv.Records(r.name, func([]byte) int32 { return partition }, lines...)...)
+}
+
+// produce uses a new client each time, since topics come and go.
 func (r *rig) produce(records ...*kgo.Record) {
 	r.t.Helper()
 	producer := must(r.cluster.NewClient(kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.UnknownTopicRetries(-1)))(r.t)

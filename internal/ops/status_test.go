@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"github.com/twmb/franz-go/pkg/kgo"
 
+	"github.com/writebehind/writebehind/internal/testenv"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -30,7 +31,7 @@ func TestStatusFollowsAStream(t *testing.T) {
 	r.write(`3|{}`)
 
 	status := r.awaitStatus(sinkworker.Waiting)
-	require.InDelta(t, 3600, *status.Seconds, (4 * patience).Seconds())
+	require.InDelta(t, 3600, *status.Seconds, (4 * testenv.Patience).Seconds())
 	*status.Seconds, *status.Partitions[0].Seconds = 1.5, 1.5
 	require.JSONEq(t, `{"name":"`+r.name+`","topic":"`+r.name+`","table":"public.`+r.name+`","state":"waiting",
 		"reasons":["no sink of group `+r.name+` owns 1 of its 1 partitions"],"lag_records":2,"lag_seconds":1.5,"open_dead_letters":1,"partitions":[
@@ -54,7 +55,7 @@ func TestStatusFollowsAStream(t *testing.T) {
 func TestStatusDoesNotWaitForAnOpenTransaction(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, numbers, topics.Stream{})
-	producer := must(r.cluster.NewClient(kgo.TransactionalID(r.name), kgo.TransactionTimeout(4*patience)))(t)
+	producer := must(r.cluster.NewClient(kgo.TransactionalID(r.name), kgo.TransactionTimeout(4*testenv.Patience)))(t)
 	defer producer.Close()
 	require.NoError(t, producer.BeginTransaction())
 	require.NoError(t, producer.ProduceSync(r.ctx, &kgo.Record{Topic: r.name, Key: []byte("1"), Value: []byte("{}")}).FirstErr())

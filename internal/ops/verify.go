@@ -32,7 +32,7 @@ type Difference struct {
 	Key  string `json:"key"`
 	Kind Kind   `json:"kind"`
 	// Columns lists those that are Different.
-	Columns []string `json:"columns,omitempty"`
+	Columns []string `json:"columns"`
 	// Partition and Offset name the record that the row was held against; nil for an Extra row.
 	Partition *int32 `json:"partition"`
 	Offset    *int64 `json:"offset"`

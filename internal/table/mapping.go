@@ -142,7 +142,7 @@ func (m *Mapping) bindRules() error {
 			continue
 		}
 		f := &m.fields[i]
-		f.rule = map[topics.Rule]rule{topics.Add: ruleAdd, topics.Max: ruleMax, topics.Min: ruleMin}[m.Merge[name]]
+		f.rule = map[topics.MergeRule]rule{topics.Add: ruleAdd, topics.Max: ruleMax, topics.Min: ruleMin}[m.Merge[name]]
 		ordered := f.kind.isTime() || slices.Contains([]string{`pg_catalog."time"`, "pg_catalog.timetz", `pg_catalog."interval"`}, f.Base)
 		if f.rule != ruleSet && !f.kind.isNumber() && (f.rule == ruleAdd || !ordered) {
 			faults = append(faults, fmt.Errorf("merge: column %q is %s, and add takes numbers, max and min numbers and times", name, f.Type))

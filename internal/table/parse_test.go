@@ -10,7 +10,7 @@ import (
 	"github.com/writebehind/writebehind/topics"
 )
 
-func fuzzMapping(t testing.TB, merge map[string]topics.Rule) *Mapping {
+func fuzzMapping(t testing.TB, merge map[string]topics.MergeRule) *Mapping {
 	described := &Table{Name: "t", Indexes: []Index{{Columns: []string{"id", "part"}, Primary: true, Plain: true}}}
 	for _, c := range []Column{
 		{Name: "id", kind: kindInt4}, {Name: "part", kind: kindText}, {Name: "n", kind: kindInt8}, {Name: "x", kind: kindNumeric, Typmod: 10<<16 | 2 + 4},
@@ -39,7 +39,7 @@ func FuzzRecord(f *testing.F) {
 	} {
 		f.Add([]byte(`[1,"a"]`), []byte(value))
 	}
-	mappings := []*Mapping{fuzzMapping(f, nil), fuzzMapping(f, map[string]topics.Rule{"n": topics.Add, "x": topics.Add, "f": topics.Max, "at": topics.Min})}
+	mappings := []*Mapping{fuzzMapping(f, nil), fuzzMapping(f, map[string]topics.MergeRule{"n": topics.Add, "x": topics.Add, "f": topics.Max, "at": topics.Min})}
 	f.Fuzz(func(t *testing.T, key, value []byte) {
 		for _, m := range mappings {
 			k, err := m.Place(key, 0)

@@ -100,6 +100,19 @@ func Name(t testing.TB) string {
 	return name
 }
 
+// Records turns "key|value" lines into records for the partitions that place chooses. "key|" is a tombstone.
+func Records(topic string, place func(key []byte) int32, lines ...string) []*kgo.Record {
+	records := make([]*kgo.Record, len(lines))
+	for i, line := range lines {
+		key, value, _ := strings.Cut(line, "|")
+		records[i] = &kgo.Record{Topic: topic, Key: []byte(key), Partition: place([]byte(key))}
+		if value != "" {
+			records[i].Value = []byte(value)
+		}
+	}
+	return records
+}
+
 // uniqueName shows the test's name, so that leftovers can be traced to it.
 func uniqueName(t testing.TB) string {
 	hint := notIdentifier.ReplaceAllString(strings.ToLower(strings.TrimPrefix(t.Name(), "Test")), "_")

@@ -70,6 +70,7 @@ CREATE TABLE writebehind.checkpoints (
     caught_up_at timestamp with time zone DEFAULT now() NOT NULL,
     last_reject bigint DEFAULT '-1'::integer NOT NULL,
     gaps_below bigint DEFAULT 0 NOT NULL,
+    excused_below bigint DEFAULT 0 NOT NULL,
     held text
 )
 WITH (fillfactor='20');
@@ -105,24 +106,25 @@ CREATE TABLE writebehind.streams (
     topic_id uuid NOT NULL,
     paused text,
     stopped text,
-    created_at timestamp with time zone DEFAULT now() NOT NULL
+    created_at timestamp with time zone DEFAULT now() NOT NULL,
+    incomplete text
 );
 INSERT INTO public.carts VALUES ('cart:1', '{"items": [1, 2]}', '2026-12-20 02:00:24.274333+00');
 INSERT INTO public.orders VALUES ('us', '00000000-0000-4000-8000-000000000002', 1, 1.00, NULL);
 INSERT INTO public.orders VALUES ('eu', '00000000-0000-4000-8000-000000000001', 1, 12.50, NULL);
 INSERT INTO public.pageviews VALUES ('/home', 10, 'new');
-INSERT INTO writebehind.checkpoints VALUES ('pageviews', 1, 0, -1, 890787680016449469, '2026-12-20 02:00:23.885654+00', -1, 0, NULL);
-INSERT INTO writebehind.checkpoints VALUES ('orders', 1, 1, 0, 9066889133253233074, '2026-12-20 02:00:24.254+00', -1, 0, NULL);
-INSERT INTO writebehind.checkpoints VALUES ('pageviews', 0, 2, 0, 5355533022482822505, '2026-12-20 02:00:24.271+00', 0, 0, NULL);
-INSERT INTO writebehind.checkpoints VALUES ('carts', 0, 2, 0, 475264938138388579, '2026-12-20 02:00:24.266+00', 1, 0, NULL);
-INSERT INTO writebehind.checkpoints VALUES ('orders', 0, 2, 0, 5326900486047759322, '2026-12-20 02:00:24.254+00', 1, 0, NULL);
+INSERT INTO writebehind.checkpoints VALUES ('pageviews', 1, 0, -1, 890787680016449469, '2026-12-20 02:00:23.885654+00', -1, 0, 0, NULL);
+INSERT INTO writebehind.checkpoints VALUES ('orders', 1, 1, 0, 9066889133253233074, '2026-12-20 02:00:24.254+00', -1, 0, 0, NULL);
+INSERT INTO writebehind.checkpoints VALUES ('pageviews', 0, 2, 0, 5355533022482822505, '2026-12-20 02:00:24.271+00', 0, 0, 0, NULL);
+INSERT INTO writebehind.checkpoints VALUES ('carts', 0, 2, 0, 475264938138388579, '2026-12-20 02:00:24.266+00', 1, 0, 0, NULL);
+INSERT INTO writebehind.checkpoints VALUES ('orders', 0, 2, 0, 5326900486047759322, '2026-12-20 02:00:24.254+00', 1, 0, 0, NULL);
 INSERT INTO writebehind.dead_letters VALUES ('pageviews', 0, 0, '\x2f686f6d65', '\x7b227669657773223a312c227469746c65223a226f6c64222c226c617465223a317d', 'the field "late" has no column in public.pageviews; add the column and redrive, or set unknown_fields: ignore', '\x2f686f6d65', -719217660, false, 832, '2026-12-20 02:00:24.087+00', '2026-12-20 02:00:24.274926+00', 'open', NULL, false, '{*,title}', false, NULL);
 INSERT INTO writebehind.dead_letters VALUES ('orders', 0, 1, '\x5b226575222c2230303030303030302d303030302d343030302d383030302d303030303030303030303033225d', '\x7b2276223a312c22746f74616c223a2d337d', 'new row for relation "orders" violates check constraint "positive": Failing row contains (eu, 00000000-0000-4000-8000-000000000003, 1, -3.00, null). (SQLSTATE 23514)', '\x5b226575222c2230303030303030302d303030302d343030302d383030302d303030303030303030303033225d', -2006656333, false, 831, '2026-12-20 02:00:24.048+00', '2026-12-20 02:00:24.281224+00', 'open', NULL, false, '{}', false, NULL);
 INSERT INTO writebehind.dead_letters VALUES ('carts', 0, 1, '\xff', '\x6a756e6b', 'the key is not UTF-8 text', NULL, NULL, false, -1, '2026-12-20 02:00:24.185+00', '2026-12-20 02:00:24.274333+00', 'discarded', '2026-12-20 02:00:24.511017+00', false, '{}', false, NULL);
 INSERT INTO writebehind.migrations VALUES (1, '2026-12-20 02:00:23.764801+00');
-INSERT INTO writebehind.streams VALUES ('carts', 1, '{"key": ["key"], "merge": null, "table": "public.carts", "topic": "format1-carts", "document": "value", "key_format": {"types": ["text"], "partitions": 1}}', '00d848cc-10bd-49fd-ad4f-a879f0309f05', NULL, NULL, '2026-12-20 02:00:23.787876+00');
-INSERT INTO writebehind.streams VALUES ('orders', 1, '{"key": ["region", "id"], "merge": null, "table": "public.orders", "topic": "format1-orders", "columns": ["total", "v"], "key_format": {"by": [0], "types": ["text", "uuid"], "partitions": 2}, "on_conflict": "discard", "version_rule": "newer_wins", "version_column": "v"}', 'ab3d2e9b-3377-48b7-a93e-697aa054247e', NULL, NULL, '2026-12-20 02:00:23.841206+00');
-INSERT INTO writebehind.streams VALUES ('pageviews', 1, '{"key": ["page"], "merge": {"views": "add"}, "table": "public.pageviews", "topic": "format1-pageviews", "key_format": {"types": ["text"], "partitions": 2}}', '51c96015-d55b-471c-a390-fc00d7b3717b', NULL, NULL, '2026-12-20 02:00:23.885654+00');
+INSERT INTO writebehind.streams VALUES ('carts', 1, '{"key": ["key"], "merge": null, "table": "public.carts", "topic": "format1-carts", "document": "value", "key_format": {"types": ["text"], "partitions": 1}}', '00d848cc-10bd-49fd-ad4f-a879f0309f05', NULL, NULL, '2026-12-20 02:00:23.787876+00', NULL);
+INSERT INTO writebehind.streams VALUES ('orders', 1, '{"key": ["region", "id"], "merge": null, "table": "public.orders", "topic": "format1-orders", "columns": ["total", "v"], "key_format": {"by": [0], "types": ["text", "uuid"], "partitions": 2}, "on_conflict": "discard", "version_rule": "newer_wins", "version_column": "v"}', 'ab3d2e9b-3377-48b7-a93e-697aa054247e', NULL, NULL, '2026-12-20 02:00:23.841206+00', NULL);
+INSERT INTO writebehind.streams VALUES ('pageviews', 1, '{"key": ["page"], "merge": {"views": "add"}, "table": "public.pageviews", "topic": "format1-pageviews", "key_format": {"types": ["text"], "partitions": 2}}', '51c96015-d55b-471c-a390-fc00d7b3717b', NULL, NULL, '2026-12-20 02:00:23.885654+00', NULL);
 ALTER TABLE ONLY public.carts
     ADD CONSTRAINT carts_pkey PRIMARY KEY (key);
 ALTER TABLE ONLY public.orders

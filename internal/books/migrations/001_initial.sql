@@ -3,9 +3,10 @@ create table writebehind.streams (
     format     integer not null,  -- the version of the record format
     definition jsonb not null,
     topic_id   uuid not null,
-    paused     text,              -- why, while an operator or hold_above has paused the stream
+    paused     text,              -- why, while an operator or pause_above has paused the stream
     stopped    text,              -- why, while the journal is not fit to be applied
-    created_at timestamptz not null default now()
+    created_at timestamptz not null default now(),
+    incomplete text               -- why the journal lacks changes that its offsets do not show
 );
 
 -- The rows are rewritten at every flush; the spare room keeps those updates on their page.
@@ -18,6 +19,7 @@ create table writebehind.checkpoints (
     caught_up_at timestamptz not null default now(),
     last_reject  bigint not null default -1,  -- no dead letter lies above this offset
     gaps_below   bigint not null default 0,   -- an operator has accepted a merge stream's gaps below this
+    excused_below bigint not null default 0,  -- rejects below this do not count towards pause_above
     held         text,                        -- the set-up fault that the owner last met
     primary key (stream, partition)
 ) with (fillfactor = 20);
