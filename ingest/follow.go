@@ -111,7 +111,7 @@ func (s *Store[K, V]) followOnce(ctx context.Context, partition int32) error {
 		if err != nil {
 			return err
 		}
-		clear(chunk.Records)
+		cursor.Recycle(chunk) // the cache has copied what it keeps
 		records, next = chunk.Records, chunk.Next.Offset
 	}
 }

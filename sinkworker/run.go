@@ -199,7 +199,7 @@ func (r *run) read() (room <-chan struct{}, err error) {
 			err = r.checkGap(r.next.Offset)
 		}
 		*scratch = chunk.Records
-		defer clear(chunk.Records)
+		defer r.cursor.Recycle(chunk) // the window has copied them
 		if err != nil {
 			return 0
 		}

@@ -34,9 +34,11 @@ type Cursor struct {
 // fetched is whole batches, still compressed.
 type fetched struct {
 	batches []byte
-	aborted []kmsg.FetchResponseTopicPartitionAbortedTransaction
+	aborted []abortedTransaction
 	size    int
 }
+
+type abortedTransaction = kmsg.FetchResponseTopicPartitionAbortedTransaction
 
 // Chunk is what one Read returns.
 type Chunk struct {
@@ -45,6 +47,8 @@ type Chunk struct {
 	Next Position
 	// Gap says that compaction has removed records from the stretch that the chunk covers.
 	Gap bool
+
+	lent [][]byte // for Recycle
 }
 
 // Ready fires when there may be more to read, an error, or a newer End.

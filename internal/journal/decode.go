@@ -2,7 +2,9 @@ package journal
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
+	"hash/crc32"
 	"slices"
 	"strings"
 
@@ -48,87 +50,90 @@ func (c *Cursor) skim(data []byte) []byte {
 	}
 }
 
+// A batch's attributes.
+const codecBits, brokerTimeBit, transactionalBit, controlBit = 0x07, 0x08, 0x10, 0x20
+
 // decode adds the next batch to chunk, and returns the memory that it takes.
-func (c *Cursor) decode(chunk *Chunk) (int, error) {
+func (c *Cursor) decode(chunk *Chunk) (size int, err error) {
 	h, _ := readHeader(c.current.batches)
-	slab := c.reader.slabs.Get().(*slab)
-	defer c.reader.slabs.Put(slab)
-	defer slab.clear()
-	parsed, _ := kgo.ProcessFetchPartition(
-		kgo.ProcessFetchPartitionOpts{
-			KeepControlRecords: true, Offset: c.read.Offset, IsolationLevel: kgo.ReadCommitted(),
-			Topic: c.reader.config.Topic, Partition: c.partition, Pools: slab.pools,
-		},
-		&kmsg.FetchResponseTopicPartition{Partition: c.partition, RecordBatches: c.current.batches[:h.length], AbortedTransactions: c.current.aborted},
-		c.decompressor, nil)
-	if parsed.Err != nil {
-		return 0, fmt.Errorf("kafka: topic %s, partition %d: the batch at offset %d: %w", c.reader.config.Topic, c.partition, h.first, parsed.Err)
+	var batch kmsg.RecordBatch
+	const checkedFrom = 21
+	switch data := c.current.batches[:h.length]; {
+	case batch.ReadFrom(data) != nil || crc32.Checksum(data[checkedFrom:], crc32.MakeTable(crc32.Castagnoli)) != uint32(batch.CRC):
+		err = errors.New("it is damaged: its checksum does not match")
+	case batch.Attributes&controlBit != 0:
+		c.current.endTransaction(&batch)
+	case h.next > c.read.Offset && !c.current.isAborted(&batch):
+		size, err = c.addRecords(chunk, &batch)
 	}
-	c.current.batches = c.current.batches[h.length:]
-	size := 1
-	chunk.Records = slices.Grow(chunk.Records, len(parsed.Records))
-	for _, r := range parsed.Records {
-		for _, header := range r.Headers {
-			size += len(header.Value)
-		}
-		if r.Attrs.IsControl() {
-			c.current.endTransaction(r)
-			continue
-		}
-		record := Record{Key: r.Key, Value: r.Value, Offset: r.Offset, UnixMilli: r.Timestamp.UnixMilli(), Producer: r.ProducerID, Epoch: h.epoch}
-		if len(r.Headers) > 0 {
-			record.keepHeaders(r.Headers)
-		}
-		chunk.Records, size = append(chunk.Records, record), size+len(r.Key)+len(r.Value)+recordBytes
+	if err != nil {
+		return 0, fmt.Errorf("kafka: topic %s, partition %d: the batch at offset %d: %w", c.reader.config.Topic, c.partition, h.first, err)
 	}
-	if h.next > c.read.Offset {
+	if c.current.batches = c.current.batches[h.length:]; h.next > c.read.Offset {
 		chunk.Gap = chunk.Gap || h.first > c.read.Offset || h.count < h.next-h.first
 		c.read = Position{Offset: h.next, Epoch: h.epoch}
+	}
+	return size + 1, nil
+}
+
+// addRecords leaves out those below the cursor's position, which may lie inside a batch.
+func (c *Cursor) addRecords(chunk *Chunk, batch *kmsg.RecordBatch) (size int, err error) {
+	codec := kgo.CompressionCodecType(batch.Attributes & codecBits)
+	rest, err := c.decompressor.Decompress(batch.Records, codec)
+	if err != nil {
+		return 0, err
+	}
+	if codec != kgo.CodecNone && len(batch.Records) >= reuseFrom {
+		chunk.lent = append(chunk.lent, rest)
+	}
+	size = len(rest)
+	var r kmsg.Record
+	for range batch.NumRecords {
+		length, used := binary.Varint(rest)
+		if used <= 0 || length < 0 || length > int64(len(rest)-used) || r.ReadFrom(rest[:used+int(length)]) != nil {
+			return 0, errors.New("it is damaged: a record is cut short")
+		}
+		rest = rest[used+int(length):]
+		record := Record{
+			Key: r.Key, Value: r.Value, Offset: batch.FirstOffset + int64(r.OffsetDelta),
+			UnixMilli: batch.FirstTimestamp + r.TimestampDelta64, Producer: batch.ProducerID, Epoch: batch.PartitionLeaderEpoch,
+		}
+		if batch.Attributes&brokerTimeBit != 0 {
+			record.UnixMilli = batch.MaxTimestamp
+		}
+		if record.Offset >= c.read.Offset {
+			if len(r.Headers) > 0 {
+				record.ours = ourHeaders(r.Headers)
+			}
+			chunk.Records, size = append(chunk.Records, record), size+recordBytes
+		}
 	}
 	return size, nil
 }
 
-// endTransaction forgets the aborted transaction that a marker ends. franz-go does that within
-// one call only, and would drop the producer's next, committed records too.
-func (f *fetched) endTransaction(marker *kgo.Record) {
-	f.aborted = slices.DeleteFunc(f.aborted, func(a kmsg.FetchResponseTopicPartitionAbortedTransaction) bool {
-		return a.ProducerID == marker.ProducerID && a.FirstOffset <= marker.Offset
-	})
+func (f *fetched) isAborted(batch *kmsg.RecordBatch) bool {
+	return batch.Attributes&transactionalBit != 0 && slices.ContainsFunc(f.aborted, holds(batch))
 }
 
-func (r *Record) keepHeaders(headers []kgo.RecordHeader) {
+// endTransaction forgets the aborted transaction that a marker ends, so that the producer's next one counts.
+func (f *fetched) endTransaction(marker *kmsg.RecordBatch) {
+	f.aborted = slices.DeleteFunc(f.aborted, holds(marker))
+}
+
+// holds tests whether a transaction that has not ended has the batch in it.
+func holds(batch *kmsg.RecordBatch) func(abortedTransaction) bool {
+	producer, offset := batch.ProducerID, batch.FirstOffset
+	return func(a abortedTransaction) bool { return a.ProducerID == producer && a.FirstOffset <= offset }
+}
+
+func ourHeaders(headers []kmsg.Header) (ours *[]kmsg.Header) {
 	for _, h := range headers {
 		if strings.HasPrefix(h.Key, headerPrefix) {
-			if r.ours == nil {
-				r.ours = new([]kgo.RecordHeader)
+			if ours == nil {
+				ours = new([]kmsg.Header)
 			}
-			*r.ours = append(*r.ours, h)
+			*ours = append(*ours, h)
 		}
 	}
-}
-
-// slab lends franz-go the memory for its own form of a batch's records, which decode drops at once.
-type slab struct {
-	records []kgo.Record
-	pools   []kgo.Pool
-}
-
-func newSlab() any {
-	s := new(slab)
-	s.pools = []kgo.Pool{s}
-	return s
-}
-
-// GetRecords implements kgo.PoolRecords.
-func (s *slab) GetRecords(n int) []kgo.Record {
-	s.records = slices.Grow(s.records[:0], n)[:n]
-	return s.records
-}
-
-// PutRecords implements kgo.PoolRecords.
-func (s *slab) PutRecords([]kgo.Record) {}
-
-func (s *slab) clear() {
-	clear(s.records)
-	s.records = s.records[:0]
+	return ours
 }

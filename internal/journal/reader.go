@@ -37,7 +37,7 @@ type Reader struct {
 	running sync.WaitGroup
 	changed wake.One
 	hurry   wake.All
-	slabs   sync.Pool
+	buffers *buffers
 
 	mu        sync.Mutex // also guards the cursors' shared fields
 	cursors   map[int32]*Cursor
@@ -54,7 +54,8 @@ type leader struct{ broker, epoch int32 }
 // NewReader starts a reader. It has a Kafka client of its own, because a waiting fetch holds
 // its connection.
 func NewReader(config ReaderConfig) (*Reader, error) {
-	client, err := config.Cluster.NewClient(kgo.RequestTimeoutOverhead(5*time.Second), kgo.RequestRetries(2))
+	pool := new(buffers)
+	client, err := config.Cluster.NewClient(kgo.RequestTimeoutOverhead(5*time.Second), kgo.RequestRetries(2), kgo.WithPools(pool))
 	if err != nil {
 		return nil, err
 	}
@@ -66,7 +67,7 @@ func NewReader(config ReaderConfig) (*Reader, error) {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	r := &Reader{
-		config: config, client: client, stop: stop, slabs: sync.Pool{New: newSlab}, changed: wake.NewOne(),
+		config: config, client: client, stop: stop, buffers: pool, changed: wake.NewOne(),
 		trouble: retry.NewLog(config.Logger, "cannot fetch from the journal"),
 		cursors: map[int32]*Cursor{}, leaders: map[int32]leader{}, fetching: map[int32]bool{},
 	}

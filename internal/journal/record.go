@@ -10,7 +10,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
 )
 
 // Our headers. Others are ignored.
@@ -42,7 +42,7 @@ type Record struct {
 	Producer int64
 	Epoch    int32
 
-	ours *[]kgo.RecordHeader // a pointer, since nearly all records have none
+	ours *[]kmsg.Header // a pointer, since nearly all records have none
 }
 
 // recordBytes is the memory of a Record, beside its key and value.

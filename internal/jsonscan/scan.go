@@ -19,7 +19,7 @@ var ErrNotObject = errors.New("the value is not a JSON object")
 
 // Scanner yields the members of one object or array, and checks the whole text as it goes.
 type Scanner struct {
-	// Name is the current field's name, unescaped. It is nil in an array.
+	// Name is the current field's name, unescaped. It is nil in an array, and NextIs leaves it as it is.
 	Name []byte
 	// Value is the current member's JSON text.
 	Value []byte
@@ -100,6 +100,31 @@ func (s *Scanner) Next() bool {
 	s.Value, s.pos = data[at:end:end], end
 	return true
 }
+
+// NextIs is a quicker Next for an object whose next field begins with exactly head, as [Head] spells
+// it. If it does not, nothing is read.
+func (s *Scanner) NextIs(head string) bool {
+	data, at := s.data, s.pos
+	if s.started {
+		if at == len(data) || data[at] != ',' {
+			return false
+		}
+		at++
+	}
+	if s.closer != '}' || len(data)-at < len(head) || string(data[at:at+len(head)]) != head {
+		return false
+	}
+	at = skipSpace(data, at+len(head))
+	end, err := skipValue(data, at, 1)
+	if err != nil {
+		return false // Next reports it
+	}
+	s.Value, s.pos, s.started = data[at:end:end], end, true
+	return true
+}
+
+// Head spells a field up to its value, without spaces.
+func Head(name string) string { return string(AppendQuote(nil, []byte(name))) + ":" }
 
 func (s *Scanner) fail(err error) bool {
 	s.closer, s.err = 0, err

@@ -34,6 +34,10 @@ func FuzzObject(f *testing.F) {
 				require.Equal(t, decoded, again)
 			}
 		}
+		expecting := Object(data)
+		for expecting.NextIs(Head("a")) || expecting.Next() {
+		}
+		require.Equal(t, s.Err(), expecting.Err(), "NextIs changes no verdict")
 		if err := s.Err(); err != nil && (strings.Contains(err.Error(), "surrogate") || strings.Contains(err.Error(), "nested")) {
 			return // the two places where the scanner is stricter
 		}

@@ -5,7 +5,6 @@ package pgtime
 
 import (
 	"math"
-	"time"
 )
 
 // Kind is the column type that a text is read for.
@@ -40,11 +39,11 @@ func Parse(text []byte, kind Kind) (micros int64, ok bool) {
 	if year += 100 * century; r.failed || len(r.text) > 0 || year == 0 || month == 0 || kind == Instant && !hasZone {
 		return 0, false
 	}
-	date := time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC)
-	if day == 0 || day > 28 && date.Day() != day {
+	days := daysBefore(year, month) + day - 1
+	if day == 0 || day > 28 && days >= daysBefore(year, month+1) {
 		return 0, false
 	}
-	micros = date.Unix() * 1e6
+	micros = int64(days) * 86400e6
 	if kind != Date {
 		micros += clock
 	}
@@ -52,6 +51,16 @@ func Parse(text []byte, kind Kind) (micros int64, ok bool) {
 		micros -= zone
 	}
 	return micros, first <= micros && micros <= last
+}
+
+// daysBefore counts from 1970 to the first of a month, which may be the 13th. It takes a year to
+// begin in March, so that the leap day comes last. time.Date is a third of the cost of Parse.
+func daysBefore(year, month int) int {
+	const march0000To1970 = 719468
+	if month -= 3; month < 0 {
+		year, month = year-1, month+12
+	}
+	return 365*year + year/4 - year/100 + year/400 + (153*month+2)/5 - march0000To1970
 }
 
 type reader struct {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/require"
@@ -41,5 +42,17 @@ func TestParseLeavesTheRestToPostgres(t *testing.T) {
 	} {
 		_, ok := Parse([]byte(text), Instant)
 		require.False(t, ok, text)
+	}
+}
+
+func TestEveryDayOfTheCalendar(t *testing.T) {
+	for _, year := range []int{1, 4, 100, 400, 1900, 1969, 1970, 2000, 2023, 2024, 9999} {
+		for i := range 12 * 31 {
+			text := fmt.Sprintf("%04d-%02d-%02d", year, i/31+1, i%31+1)
+			want, err := time.Parse(time.DateOnly, text)
+			got, ok := Parse([]byte(text), Date)
+			require.Equal(t, err == nil, ok, text)
+			require.True(t, !ok || got == want.UnixMicro(), text)
+		}
 	}
 }

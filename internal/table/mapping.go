@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/internal/jsonscan"
 	"github.com/writebehind/writebehind/internal/pg"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -32,6 +33,7 @@ type Mapping struct {
 // field is a column with its part in the stream.
 type field struct {
 	*Column
+	head string // how its field begins in JSON
 	role role
 	rule rule
 	part int // its place in the key
@@ -73,7 +75,7 @@ func Bind(t *Table, d books.Definition) (*Mapping, error) {
 	m := &Mapping{Table: t, Definition: d, exact: map[string]int{}, folded: map[string]int{}, document: -1, version: -1}
 	for i := range t.Columns {
 		c := &t.Columns[i]
-		m.fields, m.exact[c.Name] = append(m.fields, field{Column: c}), i
+		m.fields, m.exact[c.Name] = append(m.fields, field{Column: c, head: jsonscan.Head(c.Name)}), i
 		if _, taken := m.folded[strings.ToLower(c.Name)]; taken {
 			m.folded[strings.ToLower(c.Name)] = -1
 		} else {

@@ -21,17 +21,20 @@ func (m *Mapping) Parse(k *Key, value []byte, row []Cell) error {
 		row[m.document] = Cell{state: cellText, text: value}
 		return jsonscan.CheckObject(value)
 	}
-	s, guess := jsonscan.Object(value), 0
-	for s.Next() {
-		i, err := m.find(s.Name, guess)
-		if err != nil {
-			return err
+	// Writers mostly keep the columns' order, so the next column is tried before any name is read.
+	for s, i := jsonscan.Object(value), 0; ; i++ {
+		var err error
+		if i == len(m.fields) || m.fields[i].role == roleForeign || !s.NextIs(m.fields[i].head) {
+			if !s.Next() {
+				return s.Err()
+			}
+			if i, err = m.find(s.Name, i); err != nil {
+				return err
+			} else if i < 0 {
+				continue
+			}
 		}
-		if i < 0 {
-			continue
-		}
-		f, cell := &m.fields[i], &row[i]
-		switch guess = i + 1; {
+		switch f, cell := &m.fields[i], &row[i]; {
 		case f.role == roleKey:
 			err = m.checkKeyField(k, f, s.Value)
 		case f.role == roleGenerated:
@@ -46,11 +49,10 @@ func (m *Mapping) Parse(k *Key, value []byte, row []Cell) error {
 			return err
 		}
 	}
-	return s.Err()
 }
 
-// find returns the column of a field, or -1 for one that is ignored. Writers mostly keep the
-// columns' order, so the columns at guess are tried before any map.
+// find returns the column of a field, or -1 for one that is ignored. The columns at guess are
+// tried before any map.
 func (m *Mapping) find(name []byte, guess int) (int, error) {
 	i, found := -1, false
 	for at := guess; at < min(guess+2, len(m.fields)) && !found; at++ {
