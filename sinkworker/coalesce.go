@@ -132,7 +132,12 @@ func (p *planner) fallsOut(record int) bool {
 // parse returns a record's row, or rejects the record and returns nil.
 func (p *planner) parse(record int) []table.Cell {
 	row := p.row()
-	if err := p.m.Parse(&p.w.key(record).Key, p.w.value(record), row); err != nil {
+	// The record's own key is the canonical one, and lies beside its value; the window's is a cache miss.
+	key := table.Key{Text: p.w.spelling(record)}
+	if p.m.Foreign || len(p.m.Key) > 1 {
+		key = p.w.key(record).Key
+	}
+	if err := p.m.Parse(&key, p.w.value(record), row); err != nil {
 		p.rejects, p.spare = append(p.rejects, reject{record, err.Error()}), row
 		return nil
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	bareName = "bare franz-go"
+	bareName, writeOnlyName = "bare franz-go", subject + ", write-only"
 	// inFlight bounds the writes that a pipelining writer has not yet seen acknowledged.
 	inFlight = 50_000
 )
@@ -21,16 +21,20 @@ type store = ingest.Store[int64, score]
 
 // openStore opens the first stream as one more instance of a service, with every default.
 func (p *pipeline) openStore(ctx context.Context, owner *cleanups) (*store, error) {
+	return p.openStoreWith(ctx, owner, ingest.Options[int64, score]{})
+}
+
+func (p *pipeline) openStoreWith(ctx context.Context, owner *cleanups, options ingest.Options[int64, score]) (*store, error) {
 	client, err := ingest.Connect(ctx, ingest.Config{Kafka: p.kafka, Postgres: p.pool, Group: p.group, Logger: warnings()})
 	if err != nil {
 		return nil, err
 	}
 	owner.onEnd(briefly(client.Close))
-	return ingest.Open[int64, score](ctx, client, p.streams[0])
+	return ingest.OpenWith(ctx, client, p.streams[0], options)
 }
 
 func awaitUnpinned(ctx context.Context, s *store) error {
-	return await(ctx, "the store has unpinned its keys", pollEvery, func() (bool, error) { return s.Stats().Backlog.Keys == 0, nil })
+	return await(ctx, "the store has no backlog", pollEvery, func() (bool, error) { return s.Stats().Backlog == ingest.Backlog{}, nil })
 }
 
 // writer is a way to bring rows to a journal: one by one, or all of them pipelined.
@@ -115,10 +119,11 @@ func putMeasures() []measure {
 		marks: []mark{
 			{metric: latencyMedian, beside: bareName, atMost: true, limit: 1.15},
 			{metric: latencyTail, beside: bareName, atMost: true, limit: 1.15},
+			{metric: latencyTail, of: writeOnlyName, beside: bareName},
 		},
 	}, {
 		name: "put-pipelined", title: "Pipelined Puts, cache on", size: 500_000, prepare: writers(putAll),
-		marks: []mark{{metric: rate, beside: bareName, limit: 0.6, aim: 0.9}},
+		marks: []mark{{metric: rate, beside: bareName, limit: 0.6, aim: 0.9}, {metric: rate, of: writeOnlyName, beside: bareName}},
 	}}
 }
 
@@ -165,13 +170,17 @@ func writers(work func(context.Context, *stage, writer, []score) (sample, error)
 		}}
 	}
 	return func(ctx context.Context, s *stage) ([]contender, error) {
-		own, err := s.newPipeline(ctx, rowShape(), 1, defaultPartitions)
-		if err != nil {
-			return nil, err
-		}
-		scores, err := own.openStore(ctx, &s.cleanups)
-		if err != nil {
-			return nil, err
+		var contenders []contender
+		for _, name := range []string{subject, writeOnlyName} {
+			own, err := s.newPipeline(ctx, rowShape(), 1, defaultPartitions)
+			if err != nil {
+				return nil, err
+			}
+			scores, err := own.openStoreWith(ctx, &s.cleanups, ingest.Options[int64, score]{WriteOnly: name == writeOnlyName})
+			if err != nil {
+				return nil, err
+			}
+			contenders = append(contenders, enter(name, own, storeWriter(scores)))
 		}
 		bare, err := s.newPipeline(ctx, rowShape(), 1, defaultPartitions)
 		if err != nil {
@@ -182,6 +191,6 @@ func writers(work func(context.Context, *stage, writer, []score) (sample, error)
 			return nil, err
 		}
 		s.closeAtEnd(client.Close)
-		return []contender{enter(subject, own, storeWriter(scores)), enter(bareName, bare, bareWriter(client))}, nil
+		return append(contenders, enter(bareName, bare, bareWriter(client))), nil
 	}
 }

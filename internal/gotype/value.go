@@ -25,6 +25,7 @@ type Values[V any] struct {
 	other    reflect.Type      // of a map's elements
 	custom   bool              // V writes its own JSON
 	untyped  bool              // V holds an interface somewhere
+	quick    quickFields       // nil where V needs encoding/json
 	encoders sync.Pool
 }
 
@@ -36,6 +37,7 @@ type target struct {
 
 type encoder[V any] struct {
 	buffer bytes.Buffer
+	quick  []byte
 	json   *json.Encoder
 	value  V // a home on the heap, so that each Encode does not allocate one
 }
@@ -43,7 +45,7 @@ type encoder[V any] struct {
 // NewValues inspects V.
 func NewValues[V any]() *Values[V] {
 	t := reflect.TypeFor[V]()
-	v := &Values[V]{Flat: isFlat(t), untyped: holdsInterface(t, map[reflect.Type]bool{}), fields: map[string]target{}}
+	v := &Values[V]{Flat: isFlat(t), untyped: holdsInterface(t, map[reflect.Type]bool{}), fields: map[string]target{}, quick: newQuickFields(t)}
 	v.encoders.New = func() any {
 		e := new(encoder[V])
 		e.json = json.NewEncoder(&e.buffer)
@@ -89,20 +91,31 @@ func isFlat(t reflect.Type) bool {
 func (v *Values[V]) Append(dst []byte, value V) ([]byte, error) {
 	e := v.encoders.Get().(*encoder[V])
 	defer v.encoders.Put(e)
-	e.buffer.Reset()
 	e.value = value
-	err := e.json.Encode(&e.value)
-	e.value = *new(V)
-	if err != nil {
+	text, err := v.encode(e)
+	if e.value = *new(V); err != nil {
+		return nil, err
+	}
+	return append(append(make([]byte, 0, len(dst)+len(text)), dst...), text...), nil
+}
+
+// encode returns memory of the encoder.
+func (v *Values[V]) encode(e *encoder[V]) ([]byte, error) {
+	if v.quick != nil {
+		var done bool
+		if e.quick, done = v.quick.append(e.quick[:0], reflect.ValueOf(&e.value).Elem()); done {
+			return e.quick, nil
+		}
+	}
+	e.buffer.Reset()
+	if err := e.json.Encode(&e.value); err != nil {
 		return nil, fmt.Errorf("the value cannot be written as JSON: %w", err)
 	}
 	text := bytes.TrimSuffix(e.buffer.Bytes(), []byte{'\n'})
 	if v.custom || text[0] != '{' {
-		if err := jsonscan.CheckObject(text); err != nil {
-			return nil, err
-		}
+		return text, jsonscan.CheckObject(text)
 	}
-	return append(append(make([]byte, 0, len(dst)+len(text)), dst...), text...), nil
+	return text, nil
 }
 
 // WantsText reports whether V takes the column as a string.
