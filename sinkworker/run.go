@@ -27,6 +27,8 @@ type run struct {
 	openedAt time.Time
 	// arrivedAt is when the last flush began, if records were fetched while it ran: they are that old.
 	arrivedAt time.Time
+	// agedAt is when the last flush began, if its window had reached its age.
+	agedAt time.Time
 	// catchingUp says that the last window was full.
 	catchingUp bool
 	// failed is why nothing more can be read. What was read before it is flushed first.
@@ -157,37 +159,6 @@ func (r *run) heedMonitor(ctx context.Context) error {
 	return nil
 }
 
-// due returns how long the open window may still wait.
-func (r *run) due(end journal.End, readable bool) time.Duration {
-	if r.openedAt.IsZero() {
-		return time.Minute
-	}
-	age := r.stream.config.Window
-	switch {
-	case r.wanted(r.checkpoint.Offset, r.next.Offset), r.checkpoint.Held != "": // only a commit clears that note
-		return 0
-	case end.Offset-r.next.Offset > int64(r.limits.keys): // far behind, larger windows catch up sooner
-		age = max(age, time.Second)
-	case r.catchingUp && r.next.Offset >= end.Offset && r.stream.config.Window <= time.Second:
-		return 0 // the rest of a backlog has waited long enough, unless long windows were asked for
-	case !readable && r.window != nil && r.window.bytes > r.stream.budget.limit/len(r.stored.Checkpoints):
-		return 0 // it must not sit on memory that other partitions need
-	}
-	return age - time.Since(r.openedAt)
-}
-
-// heartbeatDue reports whether an idle partition should record that it is still caught up.
-func (r *run) heartbeatDue(end journal.End) bool {
-	if !r.openedAt.IsZero() {
-		return false
-	}
-	every := time.Minute
-	if horizon := r.stream.see().horizon; horizon > 0 {
-		every = min(every, max(horizon/10, time.Second))
-	}
-	return r.caughtUp.Observe(end, r.checkpoint.Offset).Sub(r.checkpoint.CaughtUpAt) > every || r.checkpoint.Held != "" && end.Offset == r.checkpoint.Offset && !end.At.IsZero()
-}
-
 // read takes a chunk from the cursor, or returns a channel to wait on for memory. An error is the
 // cursor's, or a lossError.
 func (r *run) read() (room <-chan struct{}, err error) {
@@ -223,6 +194,10 @@ func (r *run) flushWindow(ctx context.Context, end journal.End) error {
 		r.window = r.worker.windows.Get().(*window)
 	}
 	w, began, to := r.window, time.Now(), r.next
+	aged := !r.openedAt.IsZero() && !began.Before(r.closesAt())
+	if r.agedAt = (time.Time{}); aged {
+		r.agedAt = began
+	}
 	if w.fill(r.mapping, r.id, r.limits); w.taken < len(w.entries) {
 		to = w.after(w.taken - 1)
 	}

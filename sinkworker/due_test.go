@@ -1,0 +1,40 @@
+package sinkworker
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/writebehind/writebehind/internal/books"
+	"github.com/writebehind/writebehind/topics"
+)
+
+func TestBusyPartitionsTakeTurnsToFlush(t *testing.T) {
+	const window, partitions = 200 * time.Millisecond, 4
+	start := time.Now()
+	var closed []time.Time
+	for id := range int32(partitions) {
+		r := &run{
+			partition: &partition{id: id, stream: &stream{config: topics.Stream{Window: window}}},
+			session:   &session{stored: &books.Stream{Name: "s", Checkpoints: make([]books.Checkpoint, partitions)}},
+			openedAt:  start,
+		}
+		next := func(pause time.Duration) time.Duration {
+			r.agedAt, r.openedAt = r.closesAt(), r.closesAt().Add(pause)
+			return r.closesAt().Sub(r.openedAt)
+		}
+		require.Equal(t, start.Add(window), r.closesAt(), "a first window has its full length")
+		shortened := next(0)
+		require.True(t, shortened > 0 && shortened <= window, shortened)
+		require.Equal(t, window, next(0))
+		closed = append(closed, r.closesAt())
+		require.Equal(t, window-time.Millisecond, next(time.Millisecond), "it keeps its moment")
+		require.Equal(t, window, next(window/2), "after a pause it has none")
+	}
+	slices.SortFunc(closed, time.Time.Compare)
+	for i := range partitions - 1 {
+		require.Equal(t, window/partitions, closed[i+1].Sub(closed[i]))
+	}
+}
