@@ -224,6 +224,6 @@ func (w *write[K, V]) Wait(ctx context.Context) (Receipt, error) {
 	if !w.through {
 		return receipt, nil
 	}
-	// Any poll since the acknowledgement will do, so the writes of a batch share one.
-	return receipt, s.waitSince(ctx, receipt, w.acked)
+	// A recent poll will do if it began after the acknowledgement, so the writes of a batch share one.
+	return receipt, s.waitSince(ctx, receipt, time.Now().Add(-min(time.Since(w.acked), slowestWaitingPoll)))
 }

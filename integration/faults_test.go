@@ -256,3 +256,14 @@ func TestAbortedRecordsNeverApplyAndADrainEnds(t *testing.T) {
 	r.requireRows("1|100106|new")
 	require.EqualValues(t, 18, r.stored().Checkpoints[0].Offset)
 }
+
+func TestABatchTooLargeToDecompressHoldsItsStream(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, scoresTable, topics.Stream{Partitions: 1})
+	r.produce(`1|{"name":"` + strings.Repeat("x", 100_000) + `"}`)
+	s := r.startSink(func(c *sinkworker.Config) { c.Kafka.Options = []kgo.Opt{kgo.MaxDecompressBatchBytes(50_000)} })
+	require.Contains(t, s.await(sinkworker.Held).Reason, "max_decompressed_bytes")
+	s.stop()
+	r.drain()
+	require.Equal(t, []string{"100000"}, r.query("select length(name) from t"))
+}

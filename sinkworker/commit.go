@@ -201,10 +201,8 @@ func (t *transaction) prepare() error {
 		t.moved.CaughtUpAt = t.caughtUpAt
 	}
 	t.moved.Offset, t.moved.Epoch = to.Offset, to.Epoch
-	if t.excused() {
-		return nil
-	}
-	return t.recent.check(t.stream.config.PauseAbove, t.hi-t.lo, t.letters)
+	records, letters := t.unexcused()
+	return t.recent.check(t.stream.config.PauseAbove, records, letters)
 }
 
 func (t *transaction) writes() []pg.Statement {

@@ -28,8 +28,8 @@ func (r *run) due(end journal.End, readable bool) time.Duration {
 // closesAt is when the open window has reached its age.
 //
 // Under a steady load the partitions' windows open together, and would all flush in one burst. So a
-// window that follows straight on one that closed by age closes at its partition's own moment. That
-// shortens one window, and those after it have their full length.
+// window that follows straight on one that closed by age closes at its partition's own moment. It
+// gets there by up to a quarter of its length at a time, and later windows have their full length.
 func (r *run) closesAt() time.Time {
 	window := r.stream.config.Window
 	at := r.openedAt.Add(window)
@@ -38,7 +38,7 @@ func (r *run) closesAt() time.Time {
 	}
 	partitions := time.Duration(len(r.stored.Checkpoints))
 	moment := time.Duration(crc32.ChecksumIEEE([]byte(r.stored.Name))) + window/partitions*time.Duration(r.id)
-	return at.Add(-(time.Duration(at.UnixNano()) - moment) % window)
+	return at.Add(-min((time.Duration(at.UnixNano())-moment)%window, window/4))
 }
 
 // heartbeatDue reports whether an idle partition should record that it is still caught up.

@@ -1,7 +1,6 @@
 package sinkworker
 
 import (
-	"slices"
 	"testing"
 	"time"
 
@@ -26,15 +25,15 @@ func TestBusyPartitionsTakeTurnsToFlush(t *testing.T) {
 			return r.closesAt().Sub(r.openedAt)
 		}
 		require.Equal(t, start.Add(window), r.closesAt(), "a first window has its full length")
-		shortened := next(0)
-		require.True(t, shortened > 0 && shortened <= window, shortened)
+		for range 4 {
+			require.InDelta(t, window*7/8, next(0), float64(window/8))
+		}
 		require.Equal(t, window, next(0))
 		closed = append(closed, r.closesAt())
 		require.Equal(t, window-time.Millisecond, next(time.Millisecond), "it keeps its moment")
 		require.Equal(t, window, next(window/2), "after a pause it has none")
 	}
-	slices.SortFunc(closed, time.Time.Compare)
 	for i := range partitions - 1 {
-		require.Equal(t, window/partitions, closed[i+1].Sub(closed[i]))
+		require.Equal(t, window/partitions, (closed[i+1].Sub(closed[i])+window)%window)
 	}
 }

@@ -34,7 +34,7 @@ func stateOf(err error) State {
 	if halt, is := errors.AsType[haltError](err); is {
 		return halt.state
 	}
-	_, tooLarge := errors.AsType[*kgo.ErrDecompressTooLarge](err)
+	tooLarge := errors.Is(err, kgo.ErrMaxDecompress)
 	if errors.Is(err, books.ErrSetup) || pg.Classify(err) != pg.Passing || isRefusal(err) || tooLarge || errors.Is(err, kerr.UnknownTopicOrPartition) {
 		return Held
 	}

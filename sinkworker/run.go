@@ -141,6 +141,7 @@ func (r *run) heedMonitor(ctx context.Context) error {
 		return nil
 	}
 	c := seen.stored.Checkpoints[r.id]
+	r.checkpoint.ExcusedBelow = c.ExcusedBelow
 	switch {
 	case c.Offset != r.checkpoint.Offset || c.Generation != r.checkpoint.Generation:
 		if c.Offset < r.checkpoint.Offset && c.Generation == r.checkpoint.Generation {

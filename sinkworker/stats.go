@@ -95,8 +95,9 @@ func (t *transaction) count(took time.Duration) {
 	c.rows.Add(int64(len(t.plan.steps)))
 	c.transactions.Add(1)
 	c.conflicts.Add(int64(len(t.plan.conflicts)))
-	if !t.redrive && !t.excused() {
-		t.recent.add(t.hi-t.lo, len(t.letters))
+	if !t.redrive {
+		records, letters := t.unexcused()
+		t.recent.add(records, len(letters))
 	}
 	for _, conflict := range t.plan.conflicts {
 		t.stream.conflicts.Report(conflictError{t.window.key(conflict.record).Text, conflict.reason, string(t.mapping.OnConflict)})

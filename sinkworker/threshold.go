@@ -3,6 +3,7 @@ package sinkworker
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/writebehind/writebehind/internal/books"
@@ -44,9 +45,18 @@ func (r *rejectRate) add(records, rejected int) {
 	}
 }
 
-// excused reports whether the records were in the journal when an operator last lifted such a pause.
-// If they counted, the same ones would pause the stream again, for ever.
-func (t *transaction) excused() bool { return t.checkpoint.Offset < t.checkpoint.ExcusedBelow }
+// unexcused leaves out the records that were in the journal when an operator last lifted such a
+// pause. If they counted, the same ones would pause the stream again, for ever.
+func (t *transaction) unexcused() (records int, letters []books.Letter) {
+	below, first := t.checkpoint.ExcusedBelow, t.lo
+	for first < t.hi && t.window.entries[first].offset < below {
+		first++
+	}
+	if first == t.lo {
+		return t.hi - first, t.letters
+	}
+	return t.hi - first, slices.DeleteFunc(slices.Clone(t.letters), func(l books.Letter) bool { return l.Offset < below })
+}
 
 // trippedError says that too many records are being rejected.
 type trippedError string

@@ -88,7 +88,11 @@ func (c drainCase) prepare(ctx context.Context, s *stage) ([]contender, error) {
 	if err != nil {
 		return nil, err
 	}
-	peer, err := worker.newDrainer(ctx, s, c.load, worker.tuning, addr)
+	settings := worker.tuning
+	if c.coalesces { // what its reduction buffer then gains outweighs the garbage of a larger batch
+		settings.batch *= 4
+	}
+	peer, err := worker.newDrainer(ctx, s, c.load, settings, addr)
 	return []contender{own, limit, peer}, err
 }
 

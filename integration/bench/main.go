@@ -45,7 +45,7 @@ func parseOptions() options {
 	flag.StringVar(&o.profile, "profile", "", "a directory for CPU profiles of the sinks and the writer")
 	flag.StringVar(&o.docs, "docs", "", "the directory whose "+pageFile+" and "+chartFile+" get the results")
 	flag.IntVar(&o.debezium.tasks, "debezium-tasks", 2, "Debezium's tasks.max")
-	flag.IntVar(&o.debezium.batch, "debezium-batch", 10_000, "Debezium's batch.size and max.poll.records")
+	flag.IntVar(&o.debezium.batch, "debezium-batch", 2500, "Debezium's batch.size and max.poll.records; four times that where keys repeat")
 	flag.IntVar(&o.debezium.heapMiB, "debezium-heap", 384, "Kafka Connect's heap in MiB")
 	flag.Parse()
 	return o

@@ -80,8 +80,13 @@ func (c *Cursor) decode(chunk *Chunk) (size int, err error) {
 func (c *Cursor) addRecords(chunk *Chunk, batch *kmsg.RecordBatch) (size int, err error) {
 	codec := kgo.CompressionCodecType(batch.Attributes & codecBits)
 	rest, err := c.decompressor.Decompress(batch.Records, codec)
-	if err != nil {
+	switch {
+	case errors.Is(err, kgo.ErrMaxDecompress):
+		return 0, fmt.Errorf("%w; raise kafka.max_decompressed_bytes", err)
+	case err != nil:
 		return 0, err
+	case batch.NumRecords < 0:
+		return 0, errors.New("it is damaged: its count of records is negative")
 	}
 	if codec != kgo.CodecNone && len(batch.Records) >= reuseFrom {
 		chunk.lent = append(chunk.lent, rest)

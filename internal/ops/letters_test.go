@@ -262,4 +262,7 @@ func TestResumeGetsPastTheRejectsThatPausedAStream(t *testing.T) {
 
 	burst(2000)
 	require.ErrorContains(t, must(sinkworker.New(r.sinkConfig()))(t).Drain(r.ctx), "pause_above", "later rejects count again")
+	must(r.Resume(r.ctx, r.name))(t)
+	burst(3000)
+	require.ErrorContains(t, must(sinkworker.New(r.sinkConfig()))(t).Drain(r.ctx), "pause_above", "in a window with excused ones too")
 }

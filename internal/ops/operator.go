@@ -86,18 +86,30 @@ func (o *Operator) Resume(ctx context.Context, name string) (*books.Stream, erro
 	if err != nil {
 		return nil, err
 	}
-	if strings.Contains(stored.Paused, books.TooManyRejects) {
+	if !strings.Contains(stored.Paused, books.TooManyRejects) {
+		return stored, books.SetPaused(ctx, o.db, name, "")
+	}
+	// The ends are read under the locks, so that no accept can give their offsets another meaning.
+	err = o.change(ctx, func(tx pgx.Tx) error {
+		now, err := lock(ctx, tx, name)
+		if err != nil {
+			return err
+		}
 		asking, cancel := context.WithTimeout(ctx, askTimeout)
 		defer cancel()
-		ends, err := journal.Ends(asking, o.client, stored.Topic, len(stored.Checkpoints))
+		ends, err := journal.Ends(asking, o.client, now.Topic, len(now.Checkpoints))
 		if err == nil {
-			err = books.Excuse(ctx, o.db, name, ends)
+			err = books.Excuse(ctx, tx, name, ends)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("stream %s is still paused: %w", name, err)
+			return err
 		}
+		return books.SetPaused(ctx, tx, name, "")
+	})
+	if err != nil {
+		return nil, fmt.Errorf("stream %s is still paused: %w", name, err)
 	}
-	return stored, books.SetPaused(ctx, o.db, name, "")
+	return stored, nil
 }
 
 // Location is where a key's records belong.
