@@ -29,7 +29,7 @@ type run struct {
 	arrivedAt time.Time
 	// agedAt is when the last flush began, if its window had reached its age.
 	agedAt time.Time
-	// catchingUp says that the last window was full.
+	// catchingUp says that the last window was full, or out of memory.
 	catchingUp bool
 	// failed is why nothing more can be read. What was read before it is flushed first.
 	failed error
@@ -73,7 +73,7 @@ func (p *partition) runSession(ctx context.Context, current *session) error {
 			if err := r.flushWindow(ctx, end); err != nil {
 				return err
 			}
-			r.catchingUp = full && end.Offset-r.checkpoint.Offset > 0
+			r.catchingUp = (full || room != nil) && end.Offset-r.checkpoint.Offset > 0
 			continue
 		}
 		if r.failed != nil {

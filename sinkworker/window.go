@@ -15,6 +15,8 @@ type window struct {
 	records
 	taken int
 	bytes int // of the taken records
+	// rowBytes has one record of each key, and so is about the size of the statement.
+	rowBytes int
 
 	keys  []windowKey
 	index map[string]int32 // by spelling; the strings share the records' memory
@@ -24,6 +26,10 @@ type window struct {
 	// refused has the reason for each record that Postgres has refused on its own.
 	refused map[int]string
 }
+
+// statementCopies is how often a flush has each row in memory beside its record: in the statement's
+// arrays, and in the driver's buffer as that grows.
+const statementCopies = 3
 
 type windowKey struct {
 	table.Key
@@ -35,14 +41,14 @@ func newWindow() *window { return &window{index: map[string]int32{}, refused: ma
 // fill takes waiting records in, and reports whether the window is full.
 func (w *window) fill(m *table.Mapping, partition int32, l limits) bool {
 	for ; ; w.taken++ {
-		full := w.taken > 0 && (len(w.keys) >= l.keys || w.bytes >= l.bytes || w.taken == l.records)
+		full := w.taken > 0 && (len(w.keys) >= l.keys || w.bytes+statementCopies*w.rowBytes >= l.bytes || w.taken == l.records)
 		if full || w.taken == len(w.entries) {
 			return full
 		}
 		e, spelling := &w.entries[w.taken], w.spelling(w.taken)
 		slot, known := w.index[string(spelling)]
 		if !known || len(spelling) == 0 { // a null key and an empty one differ in their reason
-			slot = w.addKey(m, partition, spelling)
+			slot, w.rowBytes = w.addKey(m, partition, spelling), w.rowBytes+e.size()
 		}
 		e.slot, w.bytes = slot, w.bytes+e.size()
 	}
@@ -82,7 +88,7 @@ func (w *window) advance() int {
 	clear(w.index)
 	clear(w.keys)
 	clear(w.refused)
-	w.taken, w.bytes, w.keys, w.opaque, w.faulty = 0, 0, w.keys[:0], false, false
+	w.taken, w.bytes, w.rowBytes, w.keys, w.opaque, w.faulty = 0, 0, 0, w.keys[:0], false, false
 	return bytes
 }
 

@@ -70,8 +70,8 @@ type Stream struct {
 	// MaxBatch closes a window early at this many keys. Default: 10,000. A window never has more than
 	// 262,144 divided by the table's columns.
 	MaxBatch int
-	// MaxBatchBytes closes a window early at this much memory. Default: 16 MiB. A window never takes
-	// more than 3/8 of the stream's share of the worker's memory.
+	// MaxBatchBytes closes a window early once it and its flush would take this much memory. Default:
+	// 16 MiB. A window never takes more than 3/8 of the stream's share of the worker's memory.
 	MaxBatchBytes int
 	// FlushHours lists when the sink may write, such as "22:00-06:00" or "Sat,Sun 00:00-24:00".
 	// Default: always.
