@@ -67,8 +67,9 @@ func hasRules(t reflect.Type) bool {
 // append takes an addressable struct. It returns false for a value that it declines.
 func (fields quickFields) append(dst []byte, value reflect.Value) ([]byte, bool) {
 	separator := byte('{')
+	var ok bool
 	for _, f := range fields {
-		v, ok := value.Field(f.index), true
+		v := value.Field(f.index)
 		if (f.omitEmpty || f.omitZero) && f.omits(v) {
 			continue
 		}

@@ -1,8 +1,8 @@
 // Package journal is a stream's topic. It creates and checks it, reads it for sinks, followers and
 // tools, and carries the signals that ask a sink to flush early.
 //
-// It issues its own fetches and lets franz-go parse them. The library's consumer hides three
-// things that the promises need: the position after a gap, the end of an idle partition, and
+// It issues its own fetches and decodes them with franz-go's parts. That library's consumer hides
+// three things that the promises need: the position after a gap, the end of an idle partition, and
 // how much a fetch will weigh once it is decompressed.
 package journal
 

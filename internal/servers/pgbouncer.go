@@ -14,7 +14,6 @@ import (
 
 // PgBouncer is a local PgBouncer in transaction mode.
 type PgBouncer struct {
-	addr    string
 	url     string
 	process *process
 }
@@ -70,7 +69,7 @@ func StartPgBouncer(ctx context.Context, dir, postgresURL string) (*PgBouncer, e
 		return nil, err
 	}
 	pooled := url.URL{Scheme: "postgres", User: url.User(target.User), Host: addr, Path: "/" + target.Database, RawQuery: "sslmode=disable"}
-	return &PgBouncer{addr: addr, url: pooled.String(), process: process}, nil
+	return &PgBouncer{url: pooled.String(), process: process}, nil
 }
 
 func configurePgBouncer(home home, addr string, target *pgconn.Config) error {
@@ -94,9 +93,6 @@ server_login_retry = 1
 server_round_robin = 1
 `, target.Host, target.Port, portOf(addr), home.serverPath("users.txt")))
 }
-
-// Addr returns the pooler's host:port.
-func (b *PgBouncer) Addr() string { return b.addr }
 
 // URL returns the URL of the same database and user through the pooler. It holds
 // no password.
