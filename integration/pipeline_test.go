@@ -240,7 +240,8 @@ func TestStoppingFinishesTheOpenWindow(t *testing.T) {
 
 func TestAWindowClosesAtItsBytes(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable, topics.Stream{Partitions: 1, Window: time.Hour, MaxBatchBytes: 10_000})
+	// The row counts three more times, for its statement.
+	r := newRig(t, scoresTable, topics.Stream{Partitions: 1, Window: time.Hour, MaxBatchBytes: 27_000})
 	r.startSink()
 	for i := range 3 {
 		r.produce(fmt.Sprintf(`1|{"points":%d,"name":"%s"}`, i, strings.Repeat("x", 6000)))
