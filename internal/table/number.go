@@ -45,7 +45,11 @@ func parseDecimal(text []byte) (decimal.Decimal, error) {
 			return d, nil
 		}
 	}
-	return decimal.Decimal{}, fmt.Errorf("%s is out of range: it has more than %d digits", plain.Quote(text), mostDigits)
+	return decimal.Decimal{}, tooManyDigits(text)
+}
+
+func tooManyDigits(text []byte) error {
+	return fmt.Errorf("%s is out of range: it has more than %d digits", plain.Quote(text), mostDigits)
 }
 
 func (f *field) setInt(n int64, cell *Cell) error {
@@ -94,7 +98,9 @@ func (f *field) readOperand(text []byte, cell *Cell) error {
 	if fixed {
 		d = d.Round(scale)
 	}
-	cell.setDecimal(d)
+	if cell.setDecimal(d); len(cell.text) > mostDigits { // written out, it could not be read again
+		return tooManyDigits(text)
+	}
 	cell.json = cell.text
 	return nil
 }
