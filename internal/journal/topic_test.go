@@ -46,6 +46,15 @@ func TestCreateGivesEachKindSafeSettings(t *testing.T) {
 	require.Error(t, err)
 }
 
+// madeFor is the topic that Create would make on three brokers.
+func madeFor(s topics.Stream) Topic {
+	topic := Topic{Name: "t", Replicas: 3, settings: map[string]string{}}
+	for name, value := range topicSettings(s, 3) {
+		topic.settings[name] = *value
+	}
+	return topic
+}
+
 func TestCheckFindsSettingsThatRiskLoss(t *testing.T) {
 	state, merge := topics.Stream{}, topics.Stream{Merge: map[string]topics.MergeRule{}}
 	for _, c := range []struct {
@@ -56,10 +65,7 @@ func TestCheckFindsSettingsThatRiskLoss(t *testing.T) {
 		{state, "unclean.leader.election.enable", "true"}, {merge, "cleanup.policy", "compact"}, {merge, "retention.bytes", "1000"},
 		{topics.Stream{NoCoalescing: true}, "min.compaction.lag.ms", "0"},
 	} {
-		j := Topic{Name: "t", Replicas: 3, settings: map[string]string{}}
-		for name, value := range topicSettings(c.stream, 3) {
-			j.settings[name] = *value
-		}
+		j := madeFor(c.stream)
 		require.Empty(t, j.Check(c.stream))
 		j.settings[c.setting] = c.value
 		findings := j.Check(c.stream)
@@ -70,10 +76,7 @@ func TestCheckFindsSettingsThatRiskLoss(t *testing.T) {
 }
 
 func TestCheckWarnsWhenAStreamComesToNeedItsHistory(t *testing.T) {
-	topic := Topic{Name: "t", Replicas: 3, settings: map[string]string{}}
-	for name, value := range topicSettings(topics.Stream{}, 3) {
-		topic.settings[name] = *value
-	}
+	topic := madeFor(topics.Stream{})
 	findings := topic.Check(topics.Stream{NoCoalescing: true})
 	require.Len(t, findings, 1)
 	require.True(t, findings[0].Warning)

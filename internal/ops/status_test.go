@@ -31,7 +31,7 @@ func TestStatusFollowsAStream(t *testing.T) {
 	r.write(`3|{}`)
 
 	status := r.awaitStatus(sinkworker.Waiting)
-	require.InDelta(t, 3600, *status.Seconds, (4 * testenv.Patience).Seconds())
+	require.InDelta(t, 3600, *status.Seconds, (6 * time.Minute).Seconds())
 	*status.Seconds, *status.Partitions[0].Seconds = 1.5, 1.5
 	require.JSONEq(t, `{"name":"`+r.name+`","topic":"`+r.name+`","table":"public.`+r.name+`","state":"waiting",
 		"reasons":["no sink of group `+r.name+` owns 1 of its 1 partitions"],"lag_records":2,"lag_seconds":1.5,"open_dead_letters":1,"partitions":[
