@@ -185,20 +185,41 @@ func TestGetManyTimesOutOnALoadThatNeverEnds(t *testing.T) {
 }
 
 func TestACompactedRecordIsNotTakenForAnOlderValue(t *testing.T) {
-	inWorld(t, false, func(t *testing.T, w *world) {
-		w.setRow("k", "1")
-		w.append("k", "2")
-		for i := 0; w.followAll() && w.cache.partitions[0].dirty["k"] != nil; i++ {
-			w.append(strconv.Itoa(i%20), "1")
-		}
-		w.append("k", "3")
-		w.journal[0].compacted = true
-		reading := w.getLater("k")
-		time.Sleep(time.Second)
-		require.Empty(t, reading, "the follower has yet to bring the record that replaced it")
-		w.followAll()
-		require.Equal(t, 3, <-reading)
-	}, demoting(1000))
+	for name, hashMask := range map[string]uint64{"distinct hashes": ^uint64(0), "one hash for all keys": 0} {
+		t.Run(name, func(t *testing.T) {
+			inWorld(t, false, func(t *testing.T, w *world) {
+				w.cache.hashMask = hashMask
+				w.setRow("k", "1")
+				w.append("k", "2")
+				for i := 0; w.followAll() && w.cache.partitions[0].dirty["k"] != nil; i++ {
+					w.append(strconv.Itoa(i%20), "1")
+				}
+				for i := range 100 { // so that another key's offset is the last of the hash
+					w.append(strconv.Itoa(i), "1")
+				}
+				require.True(t, w.followAll())
+				w.append("k", "3")
+				w.journal[0].compacted = true
+				reading := w.getLater("k")
+				time.Sleep(time.Second)
+				require.Empty(t, reading, "the follower has yet to bring the record that replaced it")
+				w.followAll()
+				require.Equal(t, 3, <-reading)
+			}, demoting(1000))
+		})
+	}
+}
+
+func TestALateAcknowledgementDoesNotHideTheChangesThatItDemotes(t *testing.T) {
+	for bound := int64(300); bound < 800; bound += 10 { // at some of these, the key's entry just fits
+		w := newOverlayWorld(t, demoting(bound))
+		deleted := w.append("k", "")
+		w.append("k", "220")
+		require.True(t, w.followAll())
+		w.ack(deleted)
+		require.Equal(t, 221, w.get("k"), "within %d bytes", bound)
+		w.cache.Close()
+	}
 }
 
 func TestUntouchedKeysOutlastATenfoldOverrun(t *testing.T) {

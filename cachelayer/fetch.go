@@ -36,7 +36,9 @@ type fetched struct {
 	load        *load
 	first, last int64 // -1 until a change has come
 	found       int   // how many of the load's offsets had a change of this key
-	sawLast     bool  // the last of those offsets had a record, of whichever key
+	// complete says that no change of this key can be missing between the last that was found and the last of
+	// those offsets. Compaction may have taken one, which the index does not name if another key shares the hash.
+	complete bool
 
 	layers   []layer  // without Fold
 	row      []byte   // under Fold: the row, with the changes so far
@@ -102,7 +104,7 @@ func (c *core) fetch(ctx context.Context, batch []*load) {
 	var results []int
 	for i, f := range all {
 		// Compaction takes a record only if its key has a later one. Until that is found, the value is not known.
-		if c.config.Fold == nil && f.first < 0 && f.sawLast {
+		if c.config.Fold == nil && f.first < 0 && f.complete {
 			unchanged = append(unchanged, f.load) // the offsets were another key's
 		} else {
 			ended, results = append(ended, f.load), append(results, i)
@@ -111,7 +113,7 @@ func (c *core) fetch(ctx context.Context, batch []*load) {
 	c.complete(ended, func(p *partition, i int) {
 		f := all[results[i]]
 		switch l := f.load; {
-		case !f.sawLast && f.last < l.offsets[len(l.offsets)-1]:
+		case !f.complete && f.last < l.offsets[len(l.offsets)-1]:
 			l.again, l.lagging = true, true
 		case c.config.Fold == nil:
 			c.acceptLayers(p, f)
@@ -151,21 +153,27 @@ func (c *core) readChanges(ctx context.Context, batch []*load, start func(int) (
 	}
 
 	scanned, stretch := map[string]int{}, run{from: anyOffset}
-	lasts := map[int64][]*fetched{}
+	lasts := map[int64][]int{}
 	for i, l := range batch {
 		last := l.offsets[len(l.offsets)-1]
 		if last < froms[i] || !l.span && all[i].found == expected[i] {
-			all[i].sawLast = true
+			all[i].complete = true
 			continue
 		}
 		all[i], _ = start(i)
-		scanned[l.key.Text], lasts[last] = i, append(lasts[last], all[i])
+		scanned[l.key.Text], lasts[last] = i, append(lasts[last], i)
 		stretch = run{min(stretch.from, froms[i]), max(stretch.to, l.followed)}
 	}
 	if len(scanned) > 0 {
+		unbroken := run{stretch.from, stretch.from} // the latest offsets that all had a record
 		err := c.config.Fetch(ctx, batch[0].key.Partition, stretch.from, stretch.to, func(key []byte, change Change) {
-			for _, f := range lasts[change.Offset] {
-				f.sawLast = true
+			if change.Offset > unbroken.to {
+				unbroken.from = change.Offset
+			}
+			unbroken.to = change.Offset + 1
+			for _, i := range lasts[change.Offset] {
+				// Under Fold the journal is not compacted.
+				all[i].complete = c.config.Fold != nil || unbroken.from <= max(all[i].last+1, froms[i])
 			}
 			if i, found := scanned[string(key)]; found && change.Offset >= froms[i] && change.Offset < batch[i].followed {
 				c.gather(all[i], change)

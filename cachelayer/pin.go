@@ -31,13 +31,19 @@ func (c *core) Wrote(partition int32, key []byte, change Change) {
 	p := &c.partitions[partition]
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if change.Offset < p.followed && p.hasDemoted() {
-		return // the follower has brought it, and a later change of the key may have been demoted since
+	if p.mayHaveDemotedPast(change.Offset) {
+		return
 	}
 	if !c.pin(p, key, change, false) {
 		p.required = max(p.required, change.Offset+1)
 		c.setUnpinnedWrites(p, p.unpinnedWrites+1)
 	}
+}
+
+// mayHaveDemotedPast reports whether the follower has brought the change at offset, and a later change of its key
+// may be in the index. Pinning it again would hide that one.
+func (p *partition) mayHaveDemotedPast(offset int64) bool {
+	return offset < p.followed && p.hasDemoted()
 }
 
 // Follow records the journal's next change, and copies what it keeps. It returns false, and the
@@ -82,6 +88,9 @@ func (c *core) pin(p *partition, key []byte, change Change, borrowed bool) bool 
 	}
 	if cost := c.Cost(key, change.Value); !c.fits(cost) {
 		c.makeRoom(p, cost, anyEntry)
+		if p.mayHaveDemotedPast(change.Offset) {
+			return true
+		}
 		e = p.dirty[string(key)]
 	}
 	if (e == nil || e.flushed) && !c.roomForKey(p, key) {
