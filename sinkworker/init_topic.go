@@ -8,6 +8,7 @@ import (
 
 	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/model"
+	"github.com/writebehind/writebehind/internal/schedule"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -57,7 +58,7 @@ func checkTableIsFree(s *model.Stream, others []*model.Stream) error {
 
 // firstOffsets returns where a new stream's checkpoints go.
 func (u *setup) firstOffsets(ctx context.Context, topic journal.Topic) ([]int64, error) {
-	at, isTime := u.given.Start.Time()
+	at, isTime := schedule.ParseStart(string(u.given.Start))
 	if !isTime && u.given.Start != topics.StartEnd {
 		starts, err := journal.Starts(ctx, u.client, topic.Name, topic.Partitions)
 		if err == nil && slices.Max(starts) > 0 {

@@ -84,16 +84,6 @@ const (
 // StartAt starts a stream at the first records whose timestamps are t or later.
 func StartAt(t time.Time) Start { return Start(t.Format(time.RFC3339Nano)) }
 
-// Time returns the time, if s is one: RFC 3339, or a date, which means its midnight in UTC.
-func (s Start) Time() (time.Time, bool) {
-	for _, layout := range []string{time.RFC3339, "2006-01-02 15:04:05Z07:00", time.DateOnly} {
-		if t, err := time.Parse(layout, string(s)); err == nil {
-			return t, true
-		}
-	}
-	return time.Time{}, false
-}
-
 // Registry says how to reach a schema registry with Confluent's API. It prints and logs without
 // its password.
 type Registry struct {

@@ -99,7 +99,7 @@ func (s Stream) validateFormats(refuse func(wrong bool, format string, args ...a
 	refuse(!slices.Contains([]Format{"", FormatJSON, FormatConnect, FormatRegistry}, s.ValueFormat),
 		"value_format %q is unknown; use json, connect or registry", s.ValueFormat)
 	refuse(s.Changes != "" && s.Changes != Debezium, "changes %q is unknown; use debezium", s.Changes)
-	_, isTime := s.Start.Time()
+	_, isTime := schedule.ParseStart(string(s.Start))
 	refuse(!isTime && !slices.Contains([]Start{"", StartBeginning, StartEnd}, s.Start),
 		"start %q is unknown; use beginning, end, or a time such as 2026-03-01T12:00:00Z", s.Start)
 	for setting, set := range map[string]bool{

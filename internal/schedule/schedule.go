@@ -1,4 +1,4 @@
-// Package schedule reads a stream's flush hours.
+// Package schedule reads the times in a stream's settings: its flush hours and its start.
 package schedule
 
 import (
