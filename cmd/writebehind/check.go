@@ -15,8 +15,8 @@ import (
 func checkCommand(a *app) *cobra.Command {
 	command := &cobra.Command{
 		Use:   "check [STREAM]",
-		Short: "Say what is wrong with the set-up, and how to mend it",
-		Long: `Say what is wrong with the servers and the streams, and how to mend it. It changes
+		Short: "Say what is wrong with the set-up, and how to fix it",
+		Long: `Say what is wrong with the servers and the streams, and how to fix it. It changes
 nothing, works before "init", and exits 1 if there is a fault. Warnings alone
 exit 0.
 

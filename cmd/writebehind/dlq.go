@@ -117,7 +117,7 @@ func dlqRedriveCommand(a *app) *cobra.Command {
 	return a.onLetters(&cobra.Command{
 		Use:   "redrive STREAM",
 		Short: "Have dead letters tried again",
-		Long: `Have open dead letters tried again, once their cause is mended. It is safe to
+		Long: `Have open dead letters tried again, once their cause is fixed. It is safe to
 repeat, and safe beside running sinks and caches. It has taken effect by the
 time a sink has next drained.
 

@@ -13,8 +13,8 @@ func initCommand(a *app) *cobra.Command {
 	var redefine bool
 	command := &cobra.Command{
 		Use:   "init [STREAM...]",
-		Short: "Create what the streams lack",
-		Long: `Create what the configured streams lack: schema writebehind, topics, document
+		Short: "Create the topics and bookkeeping tables",
+		Long: `Set up the configured streams. It creates schema writebehind, topics, document
 tables, and the stored definitions. It is safe to repeat, and refuses a stream
 that disagrees with its stored definition. With names, it takes only those.
 

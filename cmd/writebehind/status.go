@@ -26,9 +26,10 @@ end, the lag in records and in seconds (the age of the first record past the
 checkpoint), the open dead letters, and the sink that owns it.
 
   running  sinks own all its partitions
-  waiting  no sink owns some of them, or Kafka does not answer
+  waiting  no sink owns some of them, Kafka does not answer, or it waits
+           for another stream
   paused   by "pause", by pause_above, or by the flush hours
-  held     by a fault in the set-up; it goes on once that is mended
+  held     by a fault in the set-up; it goes on once that is fixed
   stopped  its journal has lost something or has changed; see "accept"
 
 It exits 1 only if a stream could not be read; "check" is the one that judges.
