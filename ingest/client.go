@@ -30,9 +30,9 @@ import (
 // Config connects a [Client]. Only Kafka is required.
 type Config struct {
 	Kafka topics.Cluster
-	// Postgres serves read-through and tells what the sink has applied. It may lie behind PgBouncer, and
-	// stays the caller's to close. It may be a replica, since only [Store.InvalidateEverywhere] and its
-	// like write to it. Without it every store is write-only.
+	// Postgres serves cache misses and tells what the sink has applied. It may lie behind PgBouncer, and
+	// stays the caller's to close. It may be a replica, unless you call [Store.InvalidateEverywhere] or
+	// [Store.InvalidateAllEverywhere], which write to it. Without it every store is write-only.
 	Postgres *pgxpool.Pool
 	// Group is the sinks' consumer group, whose lag stands in for the checkpoints where there is
 	// no Postgres, or until a store has first reached it. Default: "writebehind".

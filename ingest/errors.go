@@ -31,7 +31,7 @@ var (
 var (
 	// ErrNotFound says that the key is absent or deleted. Get returns it unwrapped.
 	ErrNotFound = errors.New("not found")
-	// ErrInvalid says that a key, value or receipt is malformed.
+	// ErrInvalid says that a key, value or receipt is malformed, or that a Go type does not fit the table.
 	ErrInvalid = errors.New("invalid")
 	// ErrTooLarge says that a record is over the stream's size limit.
 	ErrTooLarge = outcome.ErrTooLarge
@@ -94,8 +94,8 @@ func (e *BatchError) Error() string {
 	return fmt.Sprintf("%d of %d writes failed; the first: %v", len(failed), len(e.Errors), failed[0])
 }
 
-// Is matches what any entry's error does. But [ErrNotWritten] says that the call is safe to repeat,
-// and so matches only if every entry's does.
+// Is reports whether any entry's error matches target. The exception is [ErrNotWritten]: it says that
+// the whole call is safe to repeat, and so must match every entry's error.
 func (e *BatchError) Is(target error) bool {
 	matching := 0
 	for _, err := range e.Errors {

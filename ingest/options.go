@@ -12,14 +12,15 @@ import (
 
 // Options tune one [Store]. The zero value gives the defaults.
 type Options[K comparable, V any] struct {
-	// WriteOnly does without the cache and the follower. Reads fail with [ErrWriteOnly].
+	// WriteOnly opens the store without a cache, so that it need not follow the journal. Reads fail with
+	// [ErrWriteOnly].
 	WriteOnly bool
 	// WriteThrough gives every write the option [WriteThrough].
 	WriteThrough bool
 	// Strict makes Open fail where it would warn that V does not match the table.
 	Strict bool
 
-	// CacheBytes bounds the clean entries. Default: 64 MiB.
+	// CacheBytes bounds the memory of rows that were read from the table. Default: 64 MiB.
 	CacheBytes int64
 	// TTL is how long a row, or its absence, is served before it is read again. It bounds how long
 	// a change made outside the journal goes unseen. A key that is read in the last quarter of that time
@@ -35,9 +36,9 @@ type Options[K comparable, V any] struct {
 	// in the background for keys in use, and again if a table that it read was rewritten meanwhile. A panic fails the read.
 	Load func(ctx context.Context, tx pgx.Tx, keys []K) (map[K]V, error)
 
-	// Limit bounds the backlog. A zero field takes its default, and a negative one is no bound.
-	// Defaults: 64 MiB, which holds over 3 million keys of any value size;
-	// for a write-only store, which pins nothing, 10 million records.
+	// Limit bounds the backlog. A zero field takes its default, and a negative one is no bound. Bytes
+	// defaults to 64 MiB, which holds over 3 million keys of any value size. In a write-only store,
+	// Records defaults to 10 million. The other fields have no bound by default.
 	Limit Backlog
 	// AtLimit says what a write does at the Limit. Default: [Block].
 	AtLimit LimitPolicy
@@ -55,11 +56,12 @@ type Options[K comparable, V any] struct {
 
 // Backlog measures what is in the journal and not yet known to be in the table, whoever wrote it.
 type Backlog struct {
-	// Keys counts the dirty keys, and Bytes their memory. At the limit on Bytes, values give way to
-	// offsets into the journal; writers meet that limit once the offsets fill 7/16 of it.
+	// Keys counts the keys with unflushed writes, and Bytes their memory. When values fill the limit on
+	// Bytes, the store drops some and keeps only their offsets in the journal. Writers meet the limit once
+	// those offsets fill 7/16 of it.
 	Bytes, Keys int64
-	// Records is the sink's lag, and Age that of the oldest such record since this store saw it.
-	// Both are updated ten times a second.
+	// Records counts the unflushed records. Age is the time since this store saw the oldest of them. Both
+	// are updated ten times a second.
 	Records int64
 	Age     time.Duration
 }
@@ -78,7 +80,7 @@ const (
 type WriteOption struct{ through, retry bool }
 
 // WriteThrough makes a write return only after the sink's database commit, or with its rejection.
-// It still goes through the journal, and does not sit out the window. It needs Postgres.
+// It still goes through the journal, and closes the window early. It needs Postgres.
 func WriteThrough() WriteOption { return WriteOption{through: true} }
 
 // RetryConflicts makes [Store.Update] atomic across instances. Update then reads the row from the

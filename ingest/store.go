@@ -10,9 +10,9 @@ import (
 
 // Store is one stream, with keys of type K and values of type V. It is safe for concurrent use.
 //
-// K is a string, an integer, a bool, a byte array or an encoding.TextMarshaler such as a UUID or a
-// time. For a key of several columns it is a struct of those or, with Postgres, a string that holds
-// the JSON array.
+// K is a string, an integer, a bool, a byte array, an encoding.TextMarshaler such as a UUID or a time,
+// or a driver.Valuer such as pgtype.UUID. For a key of several columns it is a struct of those or, with
+// Postgres, a string that holds the JSON array.
 //
 // V is a struct or a map, or a pointer to one. A field goes to the column that its json tag, its db tag
 // or its name matches, so DisplayName finds display_name. It is stored as pgx would store it, and read as
@@ -33,9 +33,9 @@ type Store[K comparable, V any] struct {
 	bound  atomic.Pointer[typedBinding[K, V]]
 }
 
-// Open opens a stream with the default [Options]. With Postgres the stream's Name is enough.
-// Without, it must also give Partitions; Key, if that has several columns; and Topic, PartitionBy and
-// Document where they are not the default.
+// Open opens a stream with the default [Options]. With Postgres the stream's Name is enough. Without,
+// it must also give Partitions; Key, if that has several columns or PartitionBy is set; and Topic,
+// PartitionBy, Document and Append where they are not the default.
 //
 // Given that much, Open also succeeds while Postgres is down. The store then writes as one without Postgres
 // does, and its reads begin once Postgres is back. If it then finds that Open would have refused the definition

@@ -9,10 +9,12 @@ import (
 	"github.com/writebehind/writebehind/internal/guard"
 )
 
-// Update stores what change makes of a key's value, in a state stream. It changes only the fields that
-// change has changed: the row keeps all else, also the columns that V has no field for. If change returns
-// an error or panics, nothing is written and the error is wrapped. change must not write the same key.
-// Where an unflushed write leaves columns to a row that is not cached, Update needs Postgres.
+// Update reads a key's value, passes it to change, and writes the result. It is for state streams. Only
+// the fields that change has altered are changed: the row keeps all else, including columns that V has
+// no field for. For that, Update may need the row from Postgres, and fails if it cannot get it.
+//
+// If change returns an error or panics, nothing is written and the error is wrapped. change must not
+// write the same key.
 //
 // It is atomic against this store's other writes only. Another instance can still write in between
 // and be overwritten. Across instances, use a merge stream, or an optimistic version with [RetryConflicts].

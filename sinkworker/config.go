@@ -29,9 +29,9 @@ type Config struct {
 	// A stream whose topic already had a stream uses a group of its own: this name, a dot, and the stream's.
 	Group string
 
-	// MaxTransactions limits the flushes that run side by side. With several streams, one takes
-	// at most half, and so do all that are stuck. One connection of the pool is kept for other
-	// queries, unless it has only one. Default: 8.
+	// MaxTransactions limits the flushes that run side by side. With several streams, one stream takes at
+	// most half, and all stuck streams together take at most half. One connection of the pool is kept for
+	// other queries, unless it has only one. Default: 8.
 	MaxTransactions int
 	// MaxRowsPerSecond limits what this worker writes, over all streams. Default: no limit.
 	MaxRowsPerSecond int
@@ -48,8 +48,8 @@ type Config struct {
 	// ConstraintWait is how long a record that breaks a foreign key or a unique constraint waits for
 	// rows from other partitions, before it is rejected. Default: 2 s.
 	ConstraintWait time.Duration
-	// ParentWait is how long it waits while the stream that feeds the other table of a foreign key is behind.
-	// Default: 10 minutes.
+	// ParentWait is how long a record that breaks a foreign key waits while the stream that feeds the
+	// key's other table is behind. Default: 10 minutes.
 	ParentWait time.Duration
 	// KeepClosedLetters is how long closed dead letters are kept. Default: 7 days.
 	KeepClosedLetters time.Duration

@@ -31,8 +31,8 @@ func Init(ctx context.Context, config Config) error { return setUp(ctx, config, 
 // settings. They apply to every record past the checkpoints. The topic, key, partitioning and kind
 // of a stream cannot change. Open stores, and workers whose configuration disagrees, must be restarted.
 //
-// Give each stream's whole definition: but for Table and what cannot change, a setting that is
-// left zero is dropped.
+// Give each stream's whole definition: a setting that is left zero is dropped. Only Table, and the
+// settings that cannot change, keep their stored values.
 func Redefine(ctx context.Context, config Config) error { return setUp(ctx, config, true) }
 
 func setUp(ctx context.Context, config Config, redefine bool) error {

@@ -146,8 +146,9 @@ func listen(ctx context.Context, sv *services) {
 	})
 }
 
-// Ready returns nil while the worker runs, reaches both servers, and no stream is stuck, held or stopped.
-// It suits a readiness probe. It must not serve liveness: a restart fixes none of these.
+// Ready returns nil while the worker runs and every stream is [Running] or [Paused]. Otherwise its
+// error gives the reasons. It suits a readiness probe. Do not use it for liveness: a restart fixes none
+// of them.
 func (w *Worker) Ready() error {
 	if !w.running.Load() {
 		return errors.New("the worker is not running")

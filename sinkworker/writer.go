@@ -10,9 +10,9 @@ import (
 	"github.com/writebehind/writebehind/internal/model"
 )
 
-// Writer writes a coalesced batch, in which no key comes twice, in the sink's own transaction. (That
-// of an append stream has every record, in order, whatever its key.) The
-// stream's table still defines the key and the fields, and records are checked against it first.
+// Writer writes a batch in the sink's own transaction. The batch is coalesced, so no key comes twice;
+// only that of an append stream has every record, in order. The stream's table still defines the key
+// and the fields, and records are checked against it first.
 //
 // What it does in tx takes effect exactly once; anything else may be repeated or undone. It is
 // called concurrently, and may be called several times in one transaction. A Postgres error that
@@ -20,8 +20,10 @@ import (
 // unless it wraps [ErrReject].
 //
 // A panic rolls the transaction back, and holds the stream until a retry passes; it makes no dead
-// letter. Its context ends at TransactionTimeout or ShutdownTimeout, or sooner if it has been running
-// for seconds while another stream gets no transaction. If it does not return then, it loses its
+// letter.
+//
+// ctx ends at TransactionTimeout or ShutdownTimeout, or sooner if the Writer has been running for
+// seconds while another stream gets no transaction. A Writer that does not return then loses its
 // connection, and its partition waits for it.
 //
 // Reads and versions go by the stream's table. If a Writer does not write that, stores need their own
@@ -34,7 +36,7 @@ type Writer func(ctx context.Context, tx pgx.Tx, batch []Change) error
 // becomes its dead letter's reason.
 var ErrReject = errors.New("rejected")
 
-// Change is what a window leaves of one key's records.
+// Change is one key's records in a window, coalesced into one write.
 type Change struct {
 	// Key is the key as the journal spells it.
 	Key string

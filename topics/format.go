@@ -71,8 +71,8 @@ var readings = []Reading{
 	ReadSeconds, ReadMillis, ReadMicros, ReadNanos, ReadHex, ReadBase64, ReadJSONText,
 }
 
-// Start is where a stream starts in a foreign topic: [StartBeginning], [StartEnd], or a time as
-// [StartAt] spells it.
+// Start is where a stream starts in a foreign topic: [StartBeginning], [StartEnd], or a time from
+// [StartAt]. An RFC 3339 time or a date, which means its midnight in UTC, is valid too.
 type Start string
 
 // The two ends of a topic.

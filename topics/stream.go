@@ -1,5 +1,5 @@
-// Package topics says what a stream is and how it lies in Kafka: its definition, the spelling
-// and partition of its keys, and the connection settings.
+// Package topics has what services and sinks must agree on: a stream's definition, the spelling and
+// partition of its keys, and the settings for connecting to Kafka.
 //
 // Most programs need only [Stream] and [Cluster]. [KeyFormat] is for producers of your own, and for
 // custom writers that take a key apart.
@@ -9,9 +9,12 @@ import "time"
 
 // Stream defines one journal and the table that it feeds. Only Name is required.
 //
-// The fields down to Evolve are the stream's meaning. Init stores them in Postgres. After
-// that a sink or client may leave any of them zero to take the stored one, and is refused if it
-// sets one differently.
+// The fields from Topic to Evolve are the stream's definition, which Init stores in Postgres. After
+// that a sink or client may leave any of them zero to take the stored one, and is refused if it sets
+// one differently.
+//
+// The fields from Retention to Waive apply when Init creates or checks the topic. Those from Window on
+// pace the sink. They are not stored, and may differ between workers.
 type Stream struct {
 	// Name identifies the stream: letters, digits, '.', '_' and '-'.
 	Name string
@@ -70,12 +73,12 @@ type Stream struct {
 	// Retention deletes records by age. Default: never for a state stream, 7 days for a merge
 	// or append stream. It is the longest that sinks may be down.
 	Retention time.Duration
-	// CompactionLag is how long a state stream keeps every record. Default: 1 hour, or the
-	// tombstones' retention with Version or NoCoalescing. Under those, overwritten records matter, so
-	// it is at least 1 hour and the longest that sinks may be down.
+	// CompactionLag is how long a state stream keeps every record. Default: 1 hour. With Version or
+	// NoCoalescing the sink needs overwritten records too. It must then be at least 1 hour, defaults to
+	// TombstoneRetention, and is the longest that sinks may be down.
 	CompactionLag time.Duration
-	// TombstoneRetention is how long a state stream keeps deletes, and so the longest that sinks
-	// may be down. Default and least: 7 days.
+	// TombstoneRetention is how long a state stream keeps deletes, and so the longest that sinks may be
+	// down. Default: 7 days, which is also the minimum.
 	TombstoneRetention time.Duration
 	// Replicas is the replication factor. Default: 3, or the number of brokers if that is less.
 	Replicas int
@@ -89,9 +92,9 @@ type Stream struct {
 
 	// Window is the age at which a partition's records are flushed. Default: 200 ms.
 	Window time.Duration
-	// MaxBatch closes a window early at this many keys. Default: 10,000, and up to 40,000 while
-	// at least half of the records repeat a key. A window never has more than
-	// 262,144 divided by the table's columns.
+	// MaxBatch closes a window early at this many keys. Default: 10,000, and up to 40,000 while at least
+	// half of the records repeat a key. A window never has more keys than 262,144 divided by the number of
+	// the table's columns.
 	MaxBatch int
 	// MaxBatchBytes closes a window early once it and its flush would take this much memory. Default:
 	// 16 MiB. A window never takes more than 3/8 of the stream's share of the worker's memory.
