@@ -28,13 +28,17 @@ func (r *Reader) demand(cursors []*Cursor, brokers int) demand {
 	size := r.config.BufferBytes
 	d := demand{reader: r, cursors: cursors, allowance: size / (2 * brokers), share: min(partitionBytes, size/(2*len(r.cursors)))}
 	switch {
-	case r.buffered > 2*size:
+	case r.isFull():
 		d.share = 0
 	case r.buffered+d.allowance > size: // cursors that nobody reads must not starve those that are empty
 		d.allowance, d.share = min(d.allowance, partitionBytes), 1
 	}
 	return d
 }
+
+// isFull reports whether no cursor may fetch. A broker sends a batch whole, so one can fill the buffer.
+// The caller holds r.mu.
+func (r *Reader) isFull() bool { return r.buffered > 2*r.config.BufferBytes }
 
 // fetch is one request to one broker.
 type fetch struct {

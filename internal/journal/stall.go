@@ -99,17 +99,35 @@ func (h *health) stall(now time.Time) error {
 	return cmp.Or(h.cause, errSilence)
 }
 
+// stall is for a cursor with nothing to read. The caller holds the reader's lock.
+func (c *Cursor) stall(now time.Time) error {
+	r := c.reader
+	if !r.isFull() {
+		return c.health.stall(now)
+	}
+	if now.Sub(c.health.movedAt) < stallInSilence {
+		return nil
+	}
+	fullest := c
+	for _, other := range r.cursors {
+		if other.queued > fullest.queued {
+			fullest = other
+		}
+	}
+	return fmt.Errorf("the buffer is full, since partition %d has %d bytes that are fetched and not yet read; "+
+		"see what that partition waits for, or allow more memory", fullest.partition, fullest.queued)
+}
+
 // Stall says why a cursor that waits for records gets none, or returns nil. It does no I/O.
 func (r *Reader) Stall() (stall error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	now, lowest := time.Now(), int32(-1)
 	for partition, c := range r.cursors {
-		// A cursor that has no room because the others are not being read is not Kafka's fault.
-		if c.err != nil || c.queued > 0 || r.buffered > 2*r.config.BufferBytes || stall != nil && partition > lowest {
+		if c.err != nil || c.queued > 0 || stall != nil && partition > lowest {
 			continue
 		}
-		if err := c.health.stall(now); err != nil {
+		if err := c.stall(now); err != nil {
 			stall, lowest = fmt.Errorf("kafka: fetch from topic %s, partition %d, at offset %d: %w", r.config.Topic, partition, c.fetch.Offset, err), partition
 		}
 	}

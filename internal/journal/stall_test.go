@@ -2,6 +2,7 @@ package journal
 
 import (
 	"errors"
+	"sync"
 	"testing"
 	"time"
 
@@ -27,6 +28,19 @@ func TestWhenACursorCountsAsStalled(t *testing.T) {
 		require.NoError(t, h.stall(h.movedAt.Add(c.after-time.Millisecond)))
 		require.ErrorIs(t, h.stall(h.movedAt.Add(c.after)), c.cause)
 	}
+}
+
+func TestAnUnreadBatchThatStopsOtherCursorsIsAStall(t *testing.T) {
+	r := &Reader{config: ReaderConfig{BufferBytes: 100}, mu: new(sync.Mutex), fetcher: new(Fetcher)}
+	empty, full := &Cursor{reader: r}, &Cursor{reader: r, partition: 1}
+	r.cursors = map[int32]*Cursor{0: empty, 1: full}
+	full.push(fetched{batches: make([]byte, 1000)})
+	require.Zero(t, r.demand([]*Cursor{empty}, 1).share)
+
+	empty.health.movedAt = time.Now()
+	require.NoError(t, r.Stall())
+	empty.health.movedAt = time.Now().Add(-stallInSilence)
+	require.ErrorContains(t, r.Stall(), "partition 0, at offset 0: the buffer is full, since partition 1 has")
 }
 
 func TestAFetchIsSizedToItsLink(t *testing.T) {
