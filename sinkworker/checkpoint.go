@@ -36,6 +36,7 @@ func (c *committer) load(ctx context.Context, partition int32) error {
 		return err
 	}
 	c.settle(stored)
+	c.redrivenAt = c.settledAt
 	if u := c.health.unknown; u != nil && u.checkpoint.Offset == stored.Offset && u.checkpoint.Generation == stored.Generation {
 		c.announce(u.letters)
 	}

@@ -26,6 +26,7 @@ type committer struct {
 
 	checkpoint model.Checkpoint // as the database has it
 	settledAt  time.Time        // when it was last read or changed here
+	redrivenAt time.Time        // a request for a redrive that was read before then is dealt with
 	open       plan.OpenKeys
 }
 

@@ -110,16 +110,21 @@ func (c *consumer) loop(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// checkExternalChanges acts on a checkpoint that the monitor read after the last commit here. That is
-// how an idle partition notices a restore, a replay or a redrive.
+// checkExternalChanges acts on the checkpoint that the monitor last read. That is how a partition notices
+// a redrive and, while it is idle, a restore or a replay. A busy one has always committed since, and meets the fence.
 func (c *consumer) checkExternalChanges(ctx context.Context) error {
 	seen := c.stream.status.latest()
-	if !seen.storedAt.After(c.committer.settledAt) || int(c.id) >= len(seen.stored.Checkpoints) {
+	if !seen.storedAt.After(c.committer.redrivenAt) || int(c.id) >= len(seen.stored.Checkpoints) {
 		return nil
 	}
 	stored := seen.stored.Checkpoints[c.id]
-	if err := c.committer.compare(stored); err != nil || !stored.Redrive {
-		return err
+	if seen.storedAt.After(c.committer.settledAt) {
+		if err := c.committer.compare(stored); err != nil {
+			return err
+		}
+	}
+	if !stored.Redrive {
+		return nil
 	}
 	// What has been read goes first: a record in it may supersede a dead letter, and the redrive needs its memory.
 	for c.clock.IsOpen() && c.finishing.Err() == nil {

@@ -42,9 +42,10 @@ type group struct {
 }
 
 type subscription struct {
-	owned      *assignment
-	id         [16]byte
-	partitions int // that keys are hashed over
+	owned       *assignment
+	id          [16]byte
+	partitions  int // that keys are hashed over
+	checkpoints int // more than partitions, once a grown topic has been accepted
 }
 
 type topicPartition struct {
@@ -71,17 +72,17 @@ func newGroup(life context.Context, config Config) (*group, error) {
 }
 
 // subscribe is safe to repeat. It subscribes afresh once the topic or its partitions have changed.
-func (g *group) subscribe(s *assignment, stored *model.Stream, changed bool) {
+func (g *group) subscribe(s *assignment, stored *model.Stream) {
 	g.mu.Lock()
 	old, known := g.topics[stored.Topic]
 	if len(g.topics) == 0 {
 		g.outsideSince = time.Now()
 	}
-	g.topics[stored.Topic] = subscription{owned: s, id: stored.TopicID, partitions: stored.KeyFormat.Partitions}
+	g.topics[stored.Topic] = subscription{owned: s, id: stored.TopicID, partitions: stored.KeyFormat.Partitions, checkpoints: len(stored.Checkpoints)}
 	g.mu.Unlock()
 	switch {
 	case known && !model.OtherTopic(old.id, stored.TopicID):
-		if changed {
+		if old.checkpoints != len(stored.Checkpoints) {
 			g.client.ForceMetadataRefresh()
 		}
 		return

@@ -20,13 +20,14 @@ func (e lossError) Error() string { return string(e) }
 // stream that is ordinary, unless the partition has been behind for long enough to miss a delete.
 func (c *consumer) checkGap(chunk *journal.Chunk, from int64) error {
 	behind, horizon := time.Since(c.caughtUp.At), c.stream.status.latest().horizon
+	accepted := c.committer.checkpoint.GapsBelow
 	switch {
-	case c.mapping.NeedsEveryRecord() && from >= c.committer.checkpoint.GapsBelow:
-		return lossError(fmt.Sprintf("compaction has removed changes after offset %d; set the topic's cleanup.policy to delete", from))
+	case c.mapping.NeedsEveryRecord() && chunk.GapEnd > accepted:
+		return lossError(fmt.Sprintf("compaction has removed changes after offset %d; set the topic's cleanup.policy to delete", max(from, accepted)))
 	case !c.mapping.NeedsEveryRecord() && horizon > 0 && behind > horizon:
 		return lossError(fmt.Sprintf("it has not been caught up for %v, and after %v compaction may remove deletes or other records that it needs; "+
 			"it has removed some after offset %d (`writebehind verify` lists the rows that differ)", behind.Round(time.Second), horizon, from))
-	case journal.NeedsHistory(c.mapping.Over(topics.Stream{})) && chunk.LostHistory(c.committer.checkpoint.GapsBelow, horizon):
+	case journal.NeedsHistory(c.mapping.Over(topics.Stream{})) && chunk.LostHistory(accepted, horizon):
 		return lossError(fmt.Sprintf("compaction has removed records after offset %d that this stream needs, because their own timestamps are old; "+
 			"set the topic's message.timestamp.type to LogAppendTime", from))
 	case from < c.health.wholeBelow && chunk.GapEnd <= c.health.wholeBelow && c.stream.status.latest().topic.Cleans("compact"):
@@ -85,5 +86,9 @@ func (c *consumer) stop(ctx context.Context, what string) error {
 	defer cancel()
 	err := c.services.db.Stop(ctx, name, c.committer.checkpoint, reason)
 	c.stream.status.stale.Fire()
-	return haltError{Stopped, errors.Join(errors.New(reason), err)}
+	halt := haltError{Stopped, errors.Join(errors.New(reason), err)}
+	if err != nil { // the monitor will not find it in the database
+		c.health.fail(halt)
+	}
+	return halt
 }

@@ -90,21 +90,18 @@ func (m *monitor) refresh(ctx context.Context, seen *snapshot) error {
 	if seen.stored == nil {
 		return err
 	}
-	changed := before == nil || !before.Same(seen.stored)
-	if changed {
+	if before == nil || !before.Same(seen.stored) {
+		m.stream.status.setSession(nil) // it is for what the stream used to be
 		seen.describedAt, seen.ends, seen.caughtUp = time.Time{}, nil, nil
 	}
 	if err := errors.Join(err, m.readJournal(ctx, seen)); err != nil {
-		if changed { // and the session, if any, is for what the stream used to be
-			m.stream.status.setSession(nil)
-		}
 		return err
 	}
 	group, err := m.services.groups.join(seen.stored.Group(m.services.config.Group))
 	if err != nil {
 		return err
 	}
-	group.subscribe(m.owned, seen.stored, changed)
+	group.subscribe(m.owned, seen.stored)
 
 	switch stored := seen.stored; {
 	case stored.Stopped != "":
@@ -138,7 +135,8 @@ func (m *monitor) readDatabase(ctx context.Context, seen *snapshot) error {
 	if time.Since(seen.countedAt) < describeEvery {
 		return nil
 	}
-	seen.countedAt = time.Now()
+	// The pause counts from the end, or queries that always time out would fail every refresh.
+	defer func() { seen.countedAt = time.Now() }()
 	open, err := db.CountOpenLetters(ctx, stored.Name)
 	if err != nil {
 		return err

@@ -3,6 +3,7 @@ package sinkworker
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -52,6 +53,8 @@ type health struct {
 	sizeLimit isolate.SizeLimit
 	stuck     bool // the last transaction was spent waiting
 	doubt     doubt
+	// tableChanges counts the tries in a row that found the table changed.
+	tableChanges int
 	// wholeBelow is the end of a thinned window that has failed. Its records are read again, and all kept.
 	wholeBelow int64
 	// unknown is a commit whose reply was lost, with dead letters that are yet to be announced.
@@ -70,8 +73,18 @@ func (h *health) fail(err error) {
 
 func (h *health) succeed() {
 	h.backoff.Reset()
+	h.tableChanges = 0
 	if h.failure.Swap(nil) != nil {
 		h.log.Report(nil)
+	}
+}
+
+// tableChanged is no failure, since a new mapping cures it, until it has come too often to be a migration.
+func (h *health) tableChanged(err error) {
+	const most = 8
+	h.tableChanges++
+	if h.tableChanges >= most {
+		h.fail(fmt.Errorf("the table changed during each of the last %d tries, as when a trigger or a custom writer alters it: %w", h.tableChanges, err))
 	}
 }
 
@@ -101,6 +114,7 @@ func (p *partition) run(life, finishing context.Context) {
 		err := p.consume(ctx, current, finishing, life.Done())
 		if errors.Is(err, sinkdb.ErrTableChanged) {
 			current.outdated.Store(true)
+			p.health.tableChanged(err)
 		}
 		if err != nil && ctx.Err() == nil && !errors.Is(err, errRestart) {
 			p.report(ctx, err)

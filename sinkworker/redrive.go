@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"time"
 
 	"github.com/writebehind/writebehind/internal/format"
 	"github.com/writebehind/writebehind/internal/journal"
@@ -29,7 +30,7 @@ func (f *flusher) redrive(ctx context.Context, limits window.Limits) error {
 			break
 		}
 	}
-	f.committer.settle(f.committer.checkpoint) // what the monitor has read so far still asks for the redrive
+	f.committer.redrivenAt = time.Now() // what the monitor has read so far still asks for the redrive
 	f.stream.status.stale.Fire()
 	return f.committer.loadOpenKeys(ctx, f.committer.checkpoint.Partition)
 }
