@@ -40,7 +40,9 @@ type Table struct {
 	config    Config
 	view      atomic.Pointer[row.View]
 	checked   atomic.Pointer[[]int64] // the journal's ends when a read last had the view checked
+	reads     atomic.Int64            // numbers the reads of the catalog as they begin
 	replacing sync.Mutex
+	newest    int64         // the highest of those numbers that has given a view; under replacing
 	checking  chan struct{} // a lock
 	trouble   *retry.Log
 }
@@ -56,12 +58,17 @@ func (t *Table) View() *row.View { return t.view.Load() }
 
 // refresh is the one place where the view is read.
 func (t *Table) refresh(ctx context.Context) error {
+	number := t.reads.Add(1)
 	view, err := t.config.Source.ReadView(ctx, t.config.Stream, t.config.View)
 	if err != nil {
 		return err
 	}
 	t.replacing.Lock()
 	defer t.replacing.Unlock()
+	if number < t.newest { // it may be from before a change that a later read has seen
+		return nil
+	}
+	t.newest = number
 	if old := t.View(); old == nil || old.Shape != view.Shape {
 		t.config.Replace(old, view, func() { t.view.Store(view) })
 	}
