@@ -65,9 +65,6 @@ func (c *core) acceptEntry(p *partition, l *load, e *dirtyEntry) {
 	e.credit.renew()
 	if e.overlay == nil {
 		l.outcome = c.evaluate(p, l.key.Text, e)
-		if e.tail != nil && c.config.Fetch == nil && !c.fits(0) {
-			c.setView(e, nil)
-		}
 		return
 	}
 	v, whole := c.overlayValue(l.key.Text, e)

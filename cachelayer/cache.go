@@ -8,6 +8,16 @@
 // Defaults, rounding, triggers or a rejection can make a row differ from what was written. So once
 // the checkpoint has passed a key, its row is read again: in the background if the key is in use,
 // and otherwise by its next read.
+//
+// The methods of a [Cache] go by who calls them:
+//
+//   - A reader calls [Cache.Get], [Cache.GetMany], [Cache.GetStored] or [Cache.Preload]. To see a
+//     certain change, it calls [Cache.Await] first.
+//   - A writer compares [Cache.Cost] with [Cache.Pinned], appends to the journal, and calls [Cache.Wrote].
+//   - A partition's follower, which reads the journal, starts with [Cache.Reset] and [Cache.Require]. It
+//     then calls [Cache.Follow] for each record, and [Cache.Followed] after each batch.
+//   - The poller, which reads the checkpoints, calls [Cache.Advance] and [Cache.Confirm].
+//   - Whoever changes rows outside the journal calls [Cache.Invalidate] or [Cache.InvalidateAll].
 package cachelayer
 
 import (
@@ -124,7 +134,7 @@ func (c *core) Close() {
 	})
 }
 
-// Cost is the room that pinning a change needs, at most.
+// Cost returns the most bytes that pinning a change can take.
 func (c *core) Cost(key, value []byte) int64 {
 	cost := entryBytes + int64(len(key)) + c.changeCost(value)
 	if c.config.Keeps != nil {
@@ -150,14 +160,11 @@ func (c *core) valueCost(value []byte) int64 {
 	return int64(len(value))
 }
 
-// Pinned returns the dirty keys' count and memory. used is how much of PinnedBytes is no longer free
-// for writers: values do not count where they can be demoted, and the followers' room does.
+// Pinned returns the dirty keys' count and memory. Writers should stop when used reaches PinnedBytes. It
+// leaves out the values, which can be demoted, and includes the room that is kept for other instances' writes.
 func (c *core) Pinned() (keys, bytes, used int64) {
-	keys, bytes = c.pinnedKeys.Load(), c.pinnedBytes.Load()
-	if c.config.Fetch == nil {
-		return keys, bytes, bytes
-	}
-	return keys, bytes, (c.indexBytes.Load() + c.unpinnedWrites.Load()*wordBytes) * sixteenths / writersShare
+	used = (c.indexBytes.Load() + c.unpinnedWrites.Load()*wordBytes) * sixteenths / writersShare
+	return c.pinnedKeys.Load(), c.pinnedBytes.Load(), used
 }
 
 // Stats returns the counters.

@@ -9,6 +9,7 @@ import (
 // Config sets up a cache. K is the caller's form of a key, which is only handed back to Load.
 // The fields down to Decode are required.
 type Config[K, V any] struct {
+	// Partitions is how many the journal has. They are numbered from 0.
 	Partitions int
 	// CleanBytes bounds Ristretto. Flushed keys that wait for their rows may take a quarter as much again.
 	CleanBytes int64
@@ -22,6 +23,9 @@ type Config[K, V any] struct {
 	ReadTimeout time.Duration
 	// Load reads rows and the checkpoints in one snapshot. It is called concurrently.
 	Load func(ctx context.Context, keys []Key[K]) (Snapshot, error)
+	// Fetch calls each, in order, for a partition's changes from the offset from to the one before to. It is called
+	// concurrently, and must fail if the journal stops answering.
+	Fetch func(ctx context.Context, partition int32, from, to int64, each func(key []byte, change Change)) error
 	// Decode turns a stored value into a V.
 	Decode func(value []byte) (V, error)
 
@@ -29,9 +33,6 @@ type Config[K, V any] struct {
 	Shared bool
 	// ParseKey gives the Name of a key that no read has asked for. Without it, no row is read in the background.
 	ParseKey func(text string) (K, error)
-	// Fetch calls each, in order, for a partition's changes from the offset from to the one before to. It is called
-	// concurrently, and must fail if the journal stops answering. Without it, no key is demoted.
-	Fetch func(ctx context.Context, partition int32, from, to int64, each func(key []byte, change Change)) error
 	// Fold applies changes to a row, where nil is no row. Without it the last change wins.
 	Fold func(key string, row []byte, changes []Change) ([]byte, error)
 	// Keeps and Complete serve a cache without Fold whose changes do not hold the whole value. Keeps
@@ -52,8 +53,8 @@ func (c Config[K, V]) withDefaults() (Config[K, V], error) {
 	if min(int64(c.Partitions), c.CleanBytes, c.PinnedBytes, c.PinnedKeys) <= 0 || min(c.TTL, c.MaxStaleness, c.ReadTimeout) <= 0 {
 		return c, errors.New("the count of partitions, the bounds and the durations must all be positive")
 	}
-	if c.Load == nil || c.Decode == nil || (c.Keeps == nil) != (c.Complete == nil) {
-		return c, errors.New("both Load and Decode are required, and Keeps and Complete go together")
+	if c.Load == nil || c.Fetch == nil || c.Decode == nil || (c.Keeps == nil) != (c.Complete == nil) {
+		return c, errors.New("all of Load, Fetch and Decode are required, and Keeps and Complete go together")
 	}
 	if c.Settle == nil {
 		c.Settle = func(context.Context, int32, int64, error) error { return errors.ErrUnsupported }
@@ -69,13 +70,16 @@ func (c Config[K, V]) withDefaults() (Config[K, V], error) {
 // Key names a value.
 type Key[K any] struct {
 	Partition int32
-	Text      string
-	Name      K
+	// Text is the key as the journal spells it.
+	Text string
+	// Name is the caller's form of it.
+	Name K
 }
 
 // Change is one record of the journal. A nil Value deletes.
 type Change struct {
-	Value             []byte
+	Value []byte
+	// Offset is its place in its partition, and UnixMilli its timestamp.
 	Offset, UnixMilli int64
 	// Partial is handed back to Fold, Keeps and Complete.
 	Partial bool

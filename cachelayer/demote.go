@@ -74,10 +74,13 @@ func (c *core) addEntryToIndex(p *partition, key string, e *dirtyEntry) {
 
 func (c *core) trimDemoted(p *partition, below int64) {
 	c.changeIndex(p, func() { p.index.trim(below) })
-	if p.overflow != nil && p.overflow.last < below {
-		c.pinnedBytes.Add(-8 * int64(len(p.overflow.bits)))
-		p.overflow = nil
-		p.moved.Fire()
+	for f := &p.overflow; *f != nil; f = &(*f).older {
+		if (*f).last < below {
+			c.pinnedBytes.Add(-(*f).bytes())
+			*f = nil
+			p.moved.Fire()
+			return
+		}
 	}
 }
 
@@ -92,7 +95,7 @@ const (
 
 // makeRoom folds and demotes entries until bytes more would fit, or none is found. The caller holds held's lock.
 func (c *core) makeRoom(held *partition, bytes int64, upTo victims) {
-	if c.config.Fetch == nil || c.fits(bytes) {
+	if c.fits(bytes) {
 		return
 	}
 	first := int(c.nextVictim.Add(1) % uint32(len(c.partitions)))
@@ -159,16 +162,13 @@ func (c *core) thin(p *partition, key string, e *dirtyEntry) bool {
 }
 
 // spill notes a change that could not be pinned: by its offset if there is room, and else in the overflow filter.
-func (c *core) spill(p *partition, key []byte, change Change) bool {
-	if c.config.Fetch == nil {
-		return false
-	}
+func (c *core) spill(p *partition, key []byte, change Change) {
 	text, hash := string(key), c.hash(key)
 	whole := c.config.Fold == nil && (c.config.Keeps == nil || c.config.Keeps(change) == 0)
 	e := p.dirty[text]
 	indexed := p.indexable() && (c.roomForKey(p, key) || whole && p.index.has(hash) || e != nil && !e.flushed)
-	if !indexed && !c.openOverflow(p, change.Offset) {
-		return false
+	if !indexed {
+		c.openOverflow(p, change.Offset)
 	}
 
 	p.followed = change.Offset + 1
@@ -188,20 +188,26 @@ func (c *core) spill(p *partition, key []byte, change Change) bool {
 	} else {
 		p.overflow.add(hash, change.Offset)
 	}
-	return true
 }
 
-// openOverflow reports whether the filter can take a change. One that the checkpoint has entered takes
-// no more, or steady traffic could keep it from ever being dropped.
-func (c *core) openOverflow(p *partition, offset int64) bool {
-	if p.overflow != nil {
-		return p.checkpoint.Offset <= p.overflow.first
+// openOverflow makes the filter ready for a change. One that the checkpoint has entered takes no more, or steady
+// traffic could keep it from ever being dropped. It then leaves half of the room to a new one. The checkpoint
+// passes it before it enters that one, so there are never more than two.
+func (c *core) openOverflow(p *partition, offset int64) {
+	older := p.overflow
+	if older != nil && p.checkpoint.Offset <= older.first {
+		return
 	}
 	const bytesPerKey = 16 // of PinnedKeys
 	bytes := min(c.share(overflowShare)/bytesPerKey, max(c.config.PinnedKeys, 1024), 1<<24) * bytesPerKey
-	words := bytes/8/int64(len(c.partitions)) + 1
+	words := bytes/16/int64(len(c.partitions)) + 1 // half of the partition's room
+	if older == nil {
+		words *= 2
+	} else if int64(len(older.bits)) > words {
+		older.halve()
+		c.pinnedBytes.Add(-8 * words)
+	}
 	c.makeRoom(p, 8*words, anyEntry)
-	p.overflow = &filter{bits: make([]uint64, words), first: offset}
+	p.overflow = &filter{bits: make([]uint64, words), first: offset, older: older}
 	c.pinnedBytes.Add(8 * words)
-	return true
 }

@@ -172,7 +172,7 @@ func (c *core) readChanges(ctx context.Context, batch []*load, start func(int) (
 			}
 			unbroken.to = change.Offset + 1
 			for _, i := range lasts[change.Offset] {
-				// Under Fold the journal is not compacted.
+				// Under Fold the journal keeps every unflushed record.
 				all[i].complete = c.config.Fold != nil || unbroken.from <= max(all[i].last+1, froms[i])
 			}
 			if i, found := scanned[string(key)]; found && change.Offset >= froms[i] && change.Offset < batch[i].followed {

@@ -195,7 +195,7 @@ func TestTheRowReplacesTheWrittenValue(t *testing.T) {
 func TestCallersAndTheFollowerKeepTheirOwnMemory(t *testing.T) {
 	inWorld(t, false, func(t *testing.T, w *world) {
 		fetched := []byte("1")
-		require.True(t, w.cache.Follow(0, []byte("k"), Change{Value: fetched}))
+		w.cache.Follow(0, []byte("k"), Change{Value: fetched})
 		fetched[0] = '9'
 		value, _, err := w.cache.Get(t.Context(), 0, []byte("k"), "k")
 		require.NoError(t, err)
@@ -291,23 +291,27 @@ func TestAFullOrSilentFollowerSaysThatItIsBehind(t *testing.T) {
 		for _, key := range []string{"a", "b", "c"} {
 			w.append(key, "1")
 		}
-		require.False(t, w.followAll())
+		w.follow(2)
 		require.Equal(t, absent, w.get("c"), "within MaxStaleness")
-		time.Sleep(2 * time.Second)
+		time.Sleep(3 * time.Minute)
 		_, err := w.tryGet("c")
 		require.ErrorIs(t, err, ErrBehind)
 
-		w.flush(1)
-		require.True(t, w.followAll())
+		w.followAll()
+		_, err = w.tryGet("c")
+		require.ErrorIs(t, err, ErrBehind, "it is one key too many")
+		w.flush(3)
 		require.Equal(t, 1, w.get("c"))
 
+		w.put("a", "2")
+		w.put("b", "2")
 		w.put("d", "1") // no room for it, so reads must wait for it
 		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 		defer cancel()
 		_, _, err = w.cache.Get(ctx, 0, []byte("d"), "d")
 		require.ErrorIs(t, err, ErrBehind)
 		require.ErrorIs(t, err, context.DeadlineExceeded)
-	}, func(c *config) { c.PinnedKeys, c.MaxStaleness = 2, time.Second })
+	}, func(c *config) { c.PinnedKeys, c.MaxStaleness = 2, 2*time.Minute })
 }
 
 func TestNoReadIsServedBeforeRecoveryOrAfterClose(t *testing.T) {

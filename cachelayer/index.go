@@ -152,6 +152,7 @@ func (x *index) trim(below int64) {
 type filter struct {
 	bits        []uint64
 	first, last int64
+	older       *filter // of the changes below first; it has no older one itself
 }
 
 // Five suit a filter with about eight bits for each key, as it has at ten times the keys that writers may leave.
@@ -170,14 +171,31 @@ func (f *filter) add(hash uint64, offset int64) {
 	f.last = offset
 }
 
-// has is false for a nil filter.
+// halve keeps every key, and mistakes more others for them. The number of words must be even.
+func (f *filter) halve() {
+	half := slices.Clone(f.bits[:len(f.bits)/2])
+	for i, word := range f.bits[len(half):] {
+		half[i] |= word
+	}
+	f.bits = half
+}
+
+// bytes counts the older filter too.
+func (f *filter) bytes() int64 {
+	if f == nil {
+		return 0
+	}
+	return 8*int64(len(f.bits)) + f.older.bytes()
+}
+
+// has asks the older filter too. It is false for a nil filter.
 func (f *filter) has(hash uint64) bool {
 	if f == nil {
 		return false
 	}
 	for i := range uint64(filterHashes) {
 		if word, mask := f.bit(hash, i); *word&mask == 0 {
-			return false
+			return f.older.has(hash)
 		}
 	}
 	return true

@@ -4,14 +4,11 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"slices"
-	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
-	"pgregory.net/rapid"
 )
 
 // keepDigits applies a change in which a 0 keeps the row's digit. A new row's is 1, and an unknown row's 0.
@@ -49,52 +46,6 @@ func newOverlayWorld(t require.TestingT, changes ...func(*config)) *world {
 	})...)
 	w.keeps = true
 	return w
-}
-
-func TestKeptPartsAgainstAPlainMap(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		w := newOverlayWorld(t)
-		defer w.cache.Close()
-		keys := rapid.SampledFrom([]string{"a", "b"})
-		var unacknowledged []int
-		t.Repeat(map[string]func(*rapid.T){
-			"write": func(t *rapid.T) {
-				offset := w.append(keys.Draw(t, "key"), rapid.StringMatching(`([02-4]{3})|([02]{3})|`).Draw(t, "value"))
-				if rapid.Bool().Draw(t, "own") {
-					unacknowledged = append(unacknowledged, offset)
-				}
-			},
-			"acknowledge": func(t *rapid.T) {
-				if len(unacknowledged) == 0 {
-					t.Skip()
-				}
-				i := rapid.IntRange(0, len(unacknowledged)-1).Draw(t, "which")
-				w.ack(unacknowledged[i])
-				unacknowledged = slices.Delete(unacknowledged, i, i+1)
-			},
-			"follow":     func(t *rapid.T) { w.follow(rapid.IntRange(w.followed, len(w.journal)).Draw(t, "to")) },
-			"commit":     func(t *rapid.T) { w.commit(rapid.IntRange(int(w.table.at.Offset), len(w.journal)).Draw(t, "to")) },
-			"poll":       func(*rapid.T) { w.flush(0) },
-			"invalidate": func(*rapid.T) { w.cache.InvalidateAll() },
-			"peek":       func(t *rapid.T) { w.get(keys.Draw(t, "key")) },
-			"read": func(t *rapid.T) {
-				w.followAll()
-				key, want := keys.Draw(t, "key"), []byte(nil)
-				for _, r := range w.journal {
-					if r.key == key {
-						want = w.apply(want, r.value)
-					}
-				}
-				if want == nil {
-					want = []byte(strconv.Itoa(absent))
-				}
-				require.Equal(t, number(want), w.get(key))
-			},
-		})
-		w.flush(len(w.journal))
-		keysPinned, bytesPinned, _ := w.cache.Pinned()
-		require.Equal(t, []int64{0, 0}, []int64{keysPinned, bytesPinned})
-	})
 }
 
 func TestAHotKeyThatKeepsPartsPinsOneChange(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// Reset empties a partition, for a follower that starts at checkpoint. The follower must then
-// call Require with the journal's end, read after Reset, before it calls Followed.
+// Reset empties a partition, for a follower that starts at checkpoint. The follower must then read
+// the journal's end and pass it to [Cache.Require], before it calls [Cache.Followed].
 func (c *core) Reset(partition int32, checkpoint Checkpoint) {
 	p := &c.partitions[partition]
 	p.mu.Lock()
@@ -46,20 +46,19 @@ func (p *partition) mayHaveDemotedPast(offset int64) bool {
 	return offset < p.followed && p.hasDemoted()
 }
 
-// Follow records the journal's next change, and copies what it keeps. It returns false, and the
-// follower must offer the change again later, if there is no room for it.
-func (c *core) Follow(partition int32, key []byte, change Change) bool {
+// Follow records the journal's next change, and copies what it keeps. With no room for even its
+// offset, the key gives [ErrBehind] until the checkpoint has passed it.
+func (c *core) Follow(partition int32, key []byte, change Change) {
 	p := &c.partitions[partition]
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !c.pin(p, key, change, true) && !c.spill(p, key, change) {
-		return false
+	if !c.pin(p, key, change, true) {
+		c.spill(p, key, change)
 	}
 	p.followed = change.Offset + 1
-	return true
 }
 
-// Followed says that every change below offset has been passed to Follow, and that those include
+// Followed says that every change below offset has been passed to [Cache.Follow], and that those include
 // all that were acknowledged before caughtUp. A zero caughtUp says nothing.
 func (c *core) Followed(partition int32, offset int64, caughtUp time.Time) {
 	p := &c.partitions[partition]

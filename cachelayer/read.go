@@ -91,8 +91,8 @@ func (c *core) awaitLoads(ctx context.Context, reads []read) error {
 // ristrettoBytes is Ristretto's own memory for each entry.
 const ristrettoBytes = 64
 
-// Capacity is the most rows that the cache can hold.
-func (c *core) Capacity() int64 {
+// capacity is the most rows that the cache can hold.
+func (c *core) capacity() int64 {
 	return c.config.CleanBytes / (ristrettoBytes + c.cleanCost("", nil))
 }
 
@@ -133,7 +133,7 @@ func (c *core) preload(ctx context.Context, keys iter.Seq[Key[any]]) (n int, err
 	return n, err
 }
 
-// Await waits until the follower has seen every change below offset.
+// Await waits until the follower has seen every change below offset. After ReadTimeout it gives [ErrBehind].
 func (c *core) Await(ctx context.Context, partition int32, offset int64) error {
 	p := &c.partitions[partition]
 	return c.await(ctx, partition, func() bool { return p.followed >= offset })

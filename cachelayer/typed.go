@@ -6,13 +6,15 @@ import (
 	"unsafe"
 )
 
-// Cache holds values of type V. It is safe for concurrent use.
+// Cache holds values of type V. It is safe for concurrent use. The
+// package comment says who calls which method.
 type Cache[K, V any] struct {
 	core
 	decodeTyped func([]byte) (V, error)
 }
 
-// New returns a cache. A partition serves no read until it has been Reset and then followed.
+// New returns a cache. A partition serves no read until it has had a [Cache.Reset],
+// and its follower has caught up.
 func New[K, V any](config Config[K, V]) (*Cache[K, V], error) {
 	var zero V
 	c := &Cache[K, V]{decodeTyped: config.Decode}
@@ -70,7 +72,7 @@ func (c Config[K, V]) untyped() Config[any, any] {
 func (k Key[K]) untyped() Key[any] { return Key[any]{k.Partition, k.Text, k.Name} }
 
 // Get returns a key's value, and whether it has one. name is handed to Load on a miss.
-func (c *Cache[K, V]) Get(ctx context.Context, partition int32, key []byte, name K) (none V, found bool, err error) {
+func (c *Cache[K, V]) Get(ctx context.Context, partition int32, key []byte, name K) (value V, found bool, err error) {
 	p := &c.partitions[partition]
 	if v := c.peek(p, key); v != nil {
 		if decoded, ready := v.decoded.Load().(*V); ready {
@@ -84,7 +86,7 @@ func (c *Cache[K, V]) Get(ctx context.Context, partition int32, key []byte, name
 	}
 	decoded, found, err := c.get(ctx, &read{key: Key[any]{partition, string(key), name}})
 	if !found {
-		return none, false, err
+		return value, false, err
 	}
 	return valueOf[V](decoded), true, err
 }
@@ -129,8 +131,13 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys []Key[K], each func(inde
 	return c.getMany(ctx, untyped, func(index int, decoded any) { each(index, valueOf[V](decoded)) })
 }
 
-// Preload reads the rows of keys into the cache, until they would fill it. It returns how many it has read.
-func (c *Cache[K, V]) Preload(ctx context.Context, keys iter.Seq[Key[K]]) (int, error) {
+// Preload reads the rows of the keys that list gives, until they would fill the cache. No more than limit
+// can fit. It returns how many it has read.
+func (c *Cache[K, V]) Preload(ctx context.Context, list func(limit int64) (iter.Seq[Key[K]], error)) (int, error) {
+	keys, err := list(c.capacity())
+	if err != nil {
+		return 0, err
+	}
 	return c.preload(ctx, func(yield func(Key[any]) bool) {
 		keys(func(key Key[K]) bool { return yield(key.untyped()) })
 	})

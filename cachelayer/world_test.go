@@ -10,15 +10,16 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// world is a one-partition journal and table around a cache, which a test moves step by step.
+// world is the journal and table of one partition of a cache, which a test moves step by step.
 // A value is a decimal number; with merge, a change adds to the row. A value that starts with "!"
 // is one that the sink rejects.
 type world struct {
-	t       require.TestingT
-	cache   *Cache[string, []int]
-	merge   bool
-	keeps   bool   // see keepDigits
-	settled func() // runs after the cache has had a change settled
+	t         require.TestingT
+	cache     *Cache[string, []int]
+	partition int32
+	merge     bool
+	keeps     bool   // see keepDigits
+	settled   func() // runs after the cache has had a change settled
 
 	mu       sync.Mutex
 	journal  []record
@@ -37,6 +38,8 @@ type record struct {
 	compacted bool
 }
 
+func (r record) String() string { return r.key + "=" + string(r.value) }
+
 type table struct {
 	rows map[string][]byte
 	at   Checkpoint
@@ -46,7 +49,7 @@ func newWorld(t require.TestingT, merge bool, changes ...func(*Config[string, []
 	w := &world{t: t, merge: merge, settled: func() {}, table: table{rows: map[string][]byte{}}}
 	config := Config[string, []int]{
 		Partitions: 1, CleanBytes: 1 << 20, PinnedBytes: 1 << 20, PinnedKeys: 1000, TTL: time.Hour, MaxStaleness: 24 * time.Hour, ReadTimeout: time.Minute,
-		Load: w.load, Waiting: func() {}, Lagging: func() {},
+		Load: w.load, Fetch: w.fetch,
 		Settle: func(_ context.Context, _ int32, offset int64, _ error) error {
 			w.flush(int(offset) + 1)
 			w.settled()
@@ -73,15 +76,16 @@ func newWorld(t require.TestingT, merge bool, changes ...func(*Config[string, []
 	for _, change := range changes {
 		change(&config)
 	}
-	if config.Fetch != nil {
-		config.Fetch = w.fetch
-	}
 	var err error
 	w.cache, err = New(config)
 	require.NoError(t, err)
-	w.cache.Reset(0, Checkpoint{})
-	w.cache.Followed(0, 0, time.Now())
+	w.start()
 	return w
+}
+
+func (w *world) start() {
+	w.cache.Reset(w.partition, Checkpoint{})
+	w.cache.Followed(w.partition, 0, time.Now())
 }
 
 func number(value []byte) int {
@@ -138,29 +142,27 @@ func (w *world) append(key, value string) int {
 
 func (w *world) ack(offset int) {
 	r := w.journal[offset]
-	w.cache.Wrote(0, []byte(r.key), Change{Value: r.value, Offset: int64(offset)})
+	w.cache.Wrote(w.partition, []byte(r.key), Change{Value: r.value, Offset: int64(offset)})
 }
 
 // put is a write of this instance.
 func (w *world) put(key, value string) { w.ack(w.append(key, value)) }
 
-// follow lets the follower read up to an offset, and reports whether it had room to.
-func (w *world) follow(to int) bool {
+// follow lets the follower read up to an offset.
+func (w *world) follow(to int) {
 	for ; w.followed < to; w.followed++ {
-		r := w.journal[w.followed]
-		if !w.cache.Follow(0, []byte(r.key), Change{Value: r.value, Offset: int64(w.followed)}) {
-			break
+		if r := w.journal[w.followed]; !r.compacted {
+			w.cache.Follow(w.partition, []byte(r.key), Change{Value: r.value, Offset: int64(w.followed)})
 		}
 	}
 	var caughtUp time.Time
 	if w.followed == len(w.journal) {
 		caughtUp = time.Now()
 	}
-	w.cache.Followed(0, int64(w.followed), caughtUp)
-	return w.followed >= to
+	w.cache.Followed(w.partition, int64(w.followed), caughtUp)
 }
 
-func (w *world) followAll() bool { return w.follow(len(w.journal)) }
+func (w *world) followAll() { w.follow(len(w.journal)) }
 
 // commit lets the sink apply the journal up to an offset, without the cache hearing of it.
 func (w *world) commit(to int) {
@@ -178,7 +180,7 @@ func (w *world) commit(to int) {
 // flush is commit, and the poll that follows it.
 func (w *world) flush(to int) {
 	w.commit(to)
-	w.cache.Advance(0, w.table.at)
+	w.cache.Advance(w.partition, w.table.at)
 }
 
 func (w *world) setRow(key, value string) {
@@ -210,7 +212,7 @@ func (w *world) loadCount() int {
 const absent = -1
 
 func (w *world) tryGet(key string) (int, error) {
-	value, found, err := w.cache.Get(context.Background(), 0, []byte(key), key)
+	value, found, err := w.cache.Get(context.Background(), w.partition, []byte(key), key)
 	if !found {
 		return absent, err
 	}

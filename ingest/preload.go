@@ -3,6 +3,7 @@ package ingest
 import (
 	"context"
 	"fmt"
+	"iter"
 
 	"github.com/writebehind/writebehind/cachelayer"
 )
@@ -30,16 +31,23 @@ func (s *Store[K, V]) preload(ctx context.Context) (int, error) {
 	}
 	ctx, cancel := s.parts.whileOpen(ctx)
 	defer cancel()
-	texts, err := b.source.ReadKeys(ctx, b.view(), b.cache.Capacity())
-	if err != nil {
-		return 0, fmt.Errorf("postgres: list the keys: %w", markUnavailable(err))
-	}
-	return b.cache.Preload(ctx, func(yield func(cachelayer.Key[K]) bool) {
+	return b.cache.Preload(ctx, func(limit int64) (iter.Seq[cachelayer.Key[K]], error) {
+		texts, err := b.source.ReadKeys(ctx, b.view(), limit)
+		if err != nil {
+			return nil, fmt.Errorf("postgres: list the keys: %w", markUnavailable(err))
+		}
+		return b.keysOf(texts), nil
+	})
+}
+
+// keysOf leaves out the keys that do not fit K, since no read can ask for them.
+func (b *typedBinding[K, V]) keysOf(texts []string) iter.Seq[cachelayer.Key[K]] {
+	return func(yield func(cachelayer.Key[K]) bool) {
 		for _, text := range texts {
-			name, err := b.loader.parseKey(text) // no read can ask for a key that does not fit K
+			name, err := b.loader.parseKey(text)
 			if err == nil && !yield(cachelayer.Key[K]{Partition: b.codec.partition([]byte(text)), Text: text, Name: name}) {
 				return
 			}
 		}
-	})
+	}
 }

@@ -27,7 +27,7 @@ type Cache interface {
 	Reset(partition int32, checkpoint cachelayer.Checkpoint)
 	Advance(partition int32, checkpoint cachelayer.Checkpoint) bool
 	Require(partition int32, offset int64)
-	Follow(partition int32, key []byte, change cachelayer.Change) bool
+	Follow(partition int32, key []byte, change cachelayer.Change)
 	Followed(partition int32, offset int64, caughtUp time.Time)
 }
 
@@ -157,38 +157,23 @@ func (f *Follower) follow(ctx context.Context, partition int32) error {
 			return errRestart
 		}
 		chunk, err := cursor.Read(records[:0])
-		if err == nil {
-			err = f.pin(ctx, partition, chunk.Records)
-		}
 		if err != nil {
 			return err
 		}
+		f.pin(partition, chunk.Records)
 		cursor.Recycle(chunk) // the cache has copied what it keeps
 		records, next = chunk.Records, chunk.Next.Offset
 	}
 }
 
-// pin stops for as long as there is no room, which makes reads report that they are behind.
-func (f *Follower) pin(ctx context.Context, partition int32, records []journal.Record) error {
+func (f *Follower) pin(partition int32, records []journal.Record) {
 	own, view := f.config.OwnProducer(), f.config.View()
 	journal.Respell(records, view.Mapping)
 	for i := range records {
 		r := &records[i]
 		r.Value = view.Normalize(r.Value)
-		if (own < 0 || r.Producer != own) && !wellFormed(view.KeyFormat, partition, r) {
-			continue
-		}
-		for !f.config.Cache.Follow(partition, r.Key, changeOf(r)) {
-			f.config.Cache.Followed(partition, r.Offset, time.Time{})
-			f.config.Tracker.RequestFlush()
-			select {
-			case <-time.After(10 * time.Millisecond):
-			case <-f.restarts[partition]:
-				return errRestart
-			case <-ctx.Done():
-				return ctx.Err()
-			}
+		if own >= 0 && r.Producer == own || wellFormed(view.KeyFormat, partition, r) {
+			f.config.Cache.Follow(partition, r.Key, changeOf(r))
 		}
 	}
-	return nil
 }
