@@ -16,6 +16,7 @@ import (
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/journal"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -29,9 +30,9 @@ func TestWrittenKeysStayCachedOnEveryInstance(t *testing.T) {
 	for name, stream := range map[string]topics.Stream{"state": {}, "merge": adding(topics.Stream{})} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, countersTable+stamp, stream)
-			r.startSink()
-			stores := []*ingest.Store[int64, counter]{open(r, counterOptions{MaxStaleness: patience}), open(r, counterOptions{MaxStaleness: patience})}
+			r := testrig.New(t, countersTable+stamp, stream)
+			r.StartSink()
+			stores := []*ingest.Store[int64, counter]{testrig.Open(r, counterOptions{MaxStaleness: patience}), testrig.Open(r, counterOptions{MaxStaleness: patience})}
 			ids, entries := make([]int64, keys), make([]ingest.Entry[int64, counter], keys)
 			for round := range int64(rounds) + 1 {
 				for i := range ids {
@@ -41,8 +42,8 @@ func TestWrittenKeysStayCachedOnEveryInstance(t *testing.T) {
 					}
 				}
 				for _, store := range stores {
-					r.eventually("the rows show what the trigger has set", func() bool {
-						values, err := store.GetMany(r.ctx, ids)
+					r.Eventually("the rows show what the trigger has set", func() bool {
+						values, err := store.GetMany(r.Ctx, ids)
 						require.NoError(t, err)
 						for _, id := range ids {
 							if round > 0 && values[id] != (counter{round, fmt.Sprint(round)}) {
@@ -53,7 +54,7 @@ func TestWrittenKeysStayCachedOnEveryInstance(t *testing.T) {
 					})
 					require.EqualValues(t, keys, store.Stats().Misses, "only a key's first read goes to Postgres")
 				}
-				_, err := stores[0].PutMany(r.ctx, entries)
+				_, err := stores[0].PutMany(r.Ctx, entries)
 				require.NoError(t, err)
 			}
 		})
@@ -62,10 +63,10 @@ func TestWrittenKeysStayCachedOnEveryInstance(t *testing.T) {
 
 func TestAHotCounterIsReadFromASlowDatabase(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, countersTable, adding(topics.Stream{Window: 20 * time.Millisecond}))
-	r.startSink()
+	r := testrig.New(t, countersTable, adding(topics.Stream{Window: 20 * time.Millisecond}))
+	r.StartSink()
 	var counters *ingest.Store[int64, counter]
-	counters = open(r, counterOptions{Load: func(ctx context.Context, tx pgx.Tx, _ []int64) (map[int64]counter, error) {
+	counters = testrig.Open(r, counterOptions{Load: func(ctx context.Context, tx pgx.Tx, _ []int64) (map[int64]counter, error) {
 		var c counter
 		err := tx.QueryRow(ctx, "select n from t where id = 1").Scan(&c.N)
 		if err == nil { // no load ends before a checkpoint has passed a newer write
@@ -81,21 +82,21 @@ func TestAHotCounterIsReadFromASlowDatabase(t *testing.T) {
 func TestDemotedKeysAreServedAlsoAfterARestart(t *testing.T) {
 	t.Parallel()
 	const keys, bound = 2000, 64 << 10
-	r := newRig(t, `create table t (id bigint primary key, name text, wait interval)`, topics.Stream{})
-	r.produceRaw(&kgo.Record{
-		Key: []byte("-1"), Value: []byte(`{"wait":90000000000}`), Partition: r.stored().KeyFormat.Partition([]byte("-1")),
+	r := testrig.New(t, `create table t (id bigint primary key, name text, wait interval)`, topics.Stream{})
+	r.Send(&kgo.Record{
+		Key: []byte("-1"), Value: []byte(`{"wait":90000000000}`), Partition: r.Stored().KeyFormat.Partition([]byte("-1")),
 		Headers: []kgo.RecordHeader{{Key: journal.HeaderGoTypes, Value: []byte(`{"wait":"duration"}`)}},
 	})
 	options := rawOptions{Limit: ingest.Backlog{Bytes: bound}, MaxStaleness: patience}
-	writer, entries := open(r, options), make([]ingest.Entry[string, json.RawMessage], keys)
+	writer, entries := testrig.Open(r, options), make([]ingest.Entry[string, json.RawMessage], keys)
 	for i := range entries {
 		entries[i] = ingest.Entry[string, json.RawMessage]{Key: fmt.Sprint(i), Value: fmt.Appendf(nil, `{"name":"%0500d"}`, i)}
 	}
-	_, err := writer.PutMany(r.ctx, entries)
+	_, err := writer.PutMany(r.Ctx, entries)
 	require.NoError(t, err)
 
-	for _, store := range []*ingest.Store[string, json.RawMessage]{writer, open(r, options)} {
-		r.eventually("the backlog is counted", func() bool { return store.Stats().Backlog.Keys >= keys })
+	for _, store := range []*ingest.Store[string, json.RawMessage]{writer, testrig.Open(r, options)} {
+		r.Eventually("the backlog is counted", func() bool { return store.Stats().Backlog.Keys >= keys })
 		require.Contains(t, string(get(r, store, "-1")), `"00:01:30"`, "a fetched record is respelled")
 		for i := 0; i < keys; i += 97 {
 			require.Contains(t, string(get(r, store, fmt.Sprint(i))), fmt.Sprintf(`"%0500d"`, i))
@@ -109,79 +110,79 @@ func TestDemotedKeysAreServedAlsoAfterARestart(t *testing.T) {
 
 func TestPartialRecordsOfDifferentColumnsAllShow(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable+`; insert into t values (1, 'old', 0)`, topics.Stream{})
-	records := r.recordsOf([]string{`1|{"name":"new"}`, `1|{"points":2}`})
+	r := testrig.New(t, scoresTable+`; insert into t values (1, 'old', 0)`, topics.Stream{})
+	records := r.Records(`1|{"name":"new"}`, `1|{"points":2}`)
 	for _, record := range records {
 		record.Headers = []kgo.RecordHeader{{Key: journal.HeaderAbsent, Value: []byte(journal.AbsentKeep)}}
 	}
-	r.produceRaw(records...)
-	require.Equal(t, score{"new", 2}, get(r, open(r, scoreOptions{}), 1))
+	r.Send(records...)
+	require.Equal(t, score{"new", 2}, get(r, testrig.Open(r, scoreOptions{}), 1))
 }
 
 func TestUpdateCarriesNoStaleColumn(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, `create table t (id bigint primary key, name text, points bigint, seen timestamptz default now(), made timestamptz default now());
+	r := testrig.New(t, `create table t (id bigint primary key, name text, points bigint, seen timestamptz default now(), made timestamptz default now());
 		insert into t values (1, 'a', 0, '2020-01-01Z')`, topics.Stream{})
 	type dated struct {
 		Points int64     `json:"points"`
 		Made   time.Time `json:"made,omitzero"`
 	}
-	store := open(r, ingest.Options[int64, dated]{})
+	store := testrig.Open(r, ingest.Options[int64, dated]{})
 	get(r, store, 1)
-	r.produce(`1|{"seen":"2030-01-01T00:00:00Z"}`, `1|{"points":1}`)
+	r.Produce(`1|{"seen":"2030-01-01T00:00:00Z"}`, `1|{"points":1}`)
 	get(r, store, 1, ingest.Strong())
-	_, err := store.Update(r.ctx, 1, func(v dated, _ bool) (dated, error) { v.Points++; return v, nil })
+	_, err := store.Update(r.Ctx, 1, func(v dated, _ bool) (dated, error) { v.Points++; return v, nil })
 	require.NoError(t, err)
-	r.drain()
-	require.Equal(t, []string{"2|2030"}, r.query(`select points, extract(year from seen) from t`))
+	r.Drain()
+	require.Equal(t, []string{"2|2030"}, r.Query(`select points, extract(year from seen) from t`))
 }
 
 func TestInvalidationReachesEveryInstance(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable+`; insert into t values (1, 'a', 0), (2, 'b', 0)`, topics.Stream{})
-	pool, proxy := r.proxiedPool()
-	near, far := open(r, scoreOptions{TTL: time.Hour}), open(r, scoreOptions{TTL: time.Hour, MaxStaleness: patience}, func(c *ingest.Config) { c.Postgres = pool })
+	r := testrig.New(t, scoresTable+`; insert into t values (1, 'a', 0), (2, 'b', 0)`, topics.Stream{})
+	pool, proxy := r.ProxiedPool()
+	near, far := testrig.Open(r, scoreOptions{TTL: time.Hour}), testrig.Open(r, scoreOptions{TTL: time.Hour, MaxStaleness: patience}, func(c *ingest.Config) { c.Postgres = pool })
 	points := func(store *ingest.Store[int64, score]) [2]int64 {
 		return [2]int64{get(r, store, 1).Points, get(r, store, 2).Points}
 	}
 	whileCutOff := func(want [2]int64, change func()) {
 		t.Helper()
-		before, restore := points(far), r.cutOff(proxy)
-		r.exec(`update t set points = points + 1`)
+		before, restore := points(far), cutOff(r, proxy)
+		r.Exec(`update t set points = points + 1`)
 		change()
 		require.Equal(t, before, points(far))
 		restore()
-		r.eventually(fmt.Sprint("the far instance reads ", want), func() bool {
-			values, err := far.GetMany(r.ctx, []int64{1, 2}) // a connection may have been lost
+		r.Eventually(fmt.Sprint("the far instance reads ", want), func() bool {
+			values, err := far.GetMany(r.Ctx, []int64{1, 2}) // a connection may have been lost
 			return err == nil && want == [2]int64{values[1].Points, values[2].Points}
 		})
 	}
 	points(near)
 	whileCutOff([2]int64{1, 0}, func() {
-		require.NoError(t, near.InvalidateEverywhere(r.ctx, 1))
+		require.NoError(t, near.InvalidateEverywhere(r.Ctx, 1))
 		require.Equal(t, [2]int64{1, 0}, points(near))
 	})
-	whileCutOff([2]int64{2, 2}, func() { require.NoError(t, near.InvalidateAllEverywhere(r.ctx)) })
-	whileCutOff([2]int64{2, 3}, func() { r.exec(`select writebehind.invalidate('` + r.stream.Name + `', '{02,junk}')`) })
+	whileCutOff([2]int64{2, 2}, func() { require.NoError(t, near.InvalidateAllEverywhere(r.Ctx)) })
+	whileCutOff([2]int64{2, 3}, func() { r.Exec(`select writebehind.invalidate('` + r.Stream.Name + `', '{02,junk}')`) })
 	whileCutOff([2]int64{4, 4}, func() { // more than are kept
-		r.exec(`select writebehind.invalidate('` + r.stream.Name + `', array_fill('7'::text, '{6000}')) from generate_series(1, 2)`)
-		require.Equal(t, []string{"10000"}, r.query(`select count(*) from writebehind.invalidations`))
+		r.Exec(`select writebehind.invalidate('` + r.Stream.Name + `', array_fill('7'::text, '{6000}')) from generate_series(1, 2)`)
+		require.Equal(t, []string{"10000"}, r.Query(`select count(*) from writebehind.invalidations`))
 	})
-	whileCutOff([2]int64{5, 5}, func() { r.exec(`update writebehind.invalidations set id = id / 2`) }) // as after a restore
+	whileCutOff([2]int64{5, 5}, func() { r.Exec(`update writebehind.invalidations set id = id / 2`) }) // as after a restore
 
-	r.exec(`drop table writebehind.invalidations; delete from writebehind.additions where name like '%invalidations'`)
-	require.ErrorContains(t, near.InvalidateAllEverywhere(r.ctx), "writebehind init")
-	require.EqualValues(t, 5, get(r, open(r, scoreOptions{}), 1).Points, "older bookkeeping serves all else")
+	r.Exec(`drop table writebehind.invalidations; delete from writebehind.additions where name like '%invalidations'`)
+	require.ErrorContains(t, near.InvalidateAllEverywhere(r.Ctx), "writebehind init")
+	require.EqualValues(t, 5, get(r, testrig.Open(r, scoreOptions{}), 1).Points, "older bookkeeping serves all else")
 }
 
 func TestPreloadFillsTheCacheUpToItsSize(t *testing.T) {
 	t.Parallel()
 	const rows = 3000
-	r := newRig(t, `create table t (id int, at timestamptz, day date, ok bool, code char(3), raw bytea, u uuid, name text, primary key (id, at, day, ok, code, raw, u));
+	r := testrig.New(t, `create table t (id int, at timestamptz, day date, ok bool, code char(3), raw bytea, u uuid, name text, primary key (id, at, day, ok, code, raw, u));
 		insert into t select i, '2020-01-02 03:04:05.6Z', '2020-01-02', true, 'a', '\x00ff', '00000000-0000-0000-0000-00000000000a', repeat('x', 200)
 		  from generate_series(1, 3000) i`, topics.Stream{})
-	large := open(r, rawOptions{MaxStaleness: patience})
-	n, err := large.Preload(r.ctx)
+	large := testrig.Open(r, rawOptions{MaxStaleness: patience})
+	n, err := large.Preload(r.Ctx)
 	require.NoError(t, err)
 	require.Equal(t, rows, n)
 	for id := range rows {
@@ -189,26 +190,26 @@ func TestPreloadFillsTheCacheUpToItsSize(t *testing.T) {
 	}
 	require.Zero(t, large.Stats().Misses)
 
-	n, err = open(r, rawOptions{CacheBytes: 100 << 10}).Preload(r.ctx)
+	n, err = testrig.Open(r, rawOptions{CacheBytes: 100 << 10}).Preload(r.Ctx)
 	require.NoError(t, err)
 	require.InDelta(t, 200, n, 100)
-	_, err = open(r, rawOptions{WriteOnly: true}).Preload(r.ctx)
+	_, err = testrig.Open(r, rawOptions{WriteOnly: true}).Preload(r.Ctx)
 	require.ErrorIs(t, err, ingest.ErrWriteOnly)
 }
 
 func TestAWatcherGetsEveryInstancesChangesInOrder(t *testing.T) {
 	t.Parallel()
 	const keys, rounds = 10, 50
-	r := newRig(t, scoresTable, topics.Stream{})
-	writer, watching := open(r, scoreOptions{}), open(r, scoreOptions{WriteOnly: true})
+	r := testrig.New(t, scoresTable, topics.Stream{})
+	writer, watching := testrig.Open(r, scoreOptions{}), testrig.Open(r, scoreOptions{WriteOnly: true})
 	put(r, writer, 0, score{"before the watch", -1})
-	ctx, cancel := context.WithCancel(r.ctx)
+	ctx, cancel := context.WithCancel(r.Ctx)
 	defer cancel()
 	changes, err := watching.Watch(ctx, ingest.WatchOptions{})
 	require.NoError(t, err)
-	r.produce(`0|{"points":"many"}`)
+	r.Produce(`0|{"points":"many"}`)
 	for i := range int64(keys * rounds) {
-		[]*ingest.Store[int64, score]{writer, watching}[i%2].PutAsync(r.ctx, i%keys, score{Points: i / keys})
+		[]*ingest.Store[int64, score]{writer, watching}[i%2].PutAsync(r.Ctx, i%keys, score{Points: i / keys})
 	}
 
 	next, seen, errs := map[int64]int64{}, 0, []error{}
@@ -232,11 +233,11 @@ func TestAWatcherGetsEveryInstancesChangesInOrder(t *testing.T) {
 
 func TestASlowWatcherIsToldWhatItMissedAndHoldsUpNobody(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, countersTable, adding(topics.Stream{Partitions: 1}))
-	counters := open(r, counterOptions{})
-	slow, err := counters.Watch(r.ctx, ingest.WatchOptions{MaxLag: 10})
+	r := testrig.New(t, countersTable, adding(topics.Stream{Partitions: 1}))
+	counters := testrig.Open(r, counterOptions{})
+	slow, err := counters.Watch(r.Ctx, ingest.WatchOptions{MaxLag: 10})
 	require.NoError(t, err)
-	late, err := counters.Watch(r.ctx, ingest.WatchOptions{MaxLag: -1})
+	late, err := counters.Watch(r.Ctx, ingest.WatchOptions{MaxLag: -1})
 	require.NoError(t, err)
 	put(r, counters, 1, counter{N: 1})
 
@@ -253,14 +254,14 @@ func TestASlowWatcherIsToldWhatItMissedAndHoldsUpNobody(t *testing.T) {
 			break
 		}
 		accounted++
-		r.produce(strings.Fields(strings.Repeat(`1|{"n":1} `, 100))...) // one batch
+		r.Produce(strings.Fields(strings.Repeat(`1|{"n":1} `, 100))...) // one batch
 		require.EqualValues(t, 101, get(r, counters, 1, ingest.Strong()).N, "the store goes on while its watcher does not")
 	}
 	require.EqualValues(t, 101, accounted)
 
 	expired := kadm.Offsets{}
-	expired.AddOffset(r.stream.Name, 0, 50, -1)
-	_, err = kadm.NewClient(r.client).DeleteRecords(r.ctx, expired)
+	expired.AddOffset(r.Stream.Name, 0, 50, -1)
+	_, err = kadm.NewClient(r.Client).DeleteRecords(r.Ctx, expired)
 	require.NoError(t, err)
 	for _, err = range late {
 		break

@@ -9,6 +9,7 @@ import (
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/model"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -44,8 +45,8 @@ func TestConflictsUnderEachRuleAndPolicy(t *testing.T) {
 		for _, bytes := range []int{0, 1} {
 			t.Run(fmt.Sprint(c.rule, " ", c.policy, " ", bytes), func(t *testing.T) {
 				t.Parallel()
-				r := newRig(t, table, topics.Stream{Partitions: 1, MaxBatchBytes: bytes, Version: topics.Version{Column: "v", Rule: c.rule, OnConflict: c.policy}})
-				store := open(r, ingest.Options[int64, versioned]{})
+				r := testrig.New(t, table, topics.Stream{Partitions: 1, MaxBatchBytes: bytes, Version: topics.Version{Column: "v", Rule: c.rule, OnConflict: c.policy}})
+				store := testrig.Open(r, ingest.Options[int64, versioned]{})
 				cached := func() (rows []string) {
 					for key := int64(1); key <= 4; key++ {
 						value := get(r, store, key, ingest.Strong())
@@ -53,14 +54,14 @@ func TestConflictsUnderEachRuleAndPolicy(t *testing.T) {
 					}
 					return rows
 				}
-				r.produce(records...)
+				r.Produce(records...)
 				require.Equal(t, c.rows, cached(), "before the flush")
-				require.EqualValues(t, c.conflicts, r.drain().Conflicts)
-				r.requireRows(c.rows...)
-				require.NoError(t, store.Flush(r.ctx))
+				require.EqualValues(t, c.conflicts, r.Drain().Conflicts)
+				r.RequireRows(c.rows...)
+				require.NoError(t, store.Flush(r.Ctx))
 				require.Equal(t, c.rows, cached())
-				require.Len(t, r.letters(model.StateOpen), c.open)
-				require.Contains(t, r.logs.String(), "version conflict")
+				require.Len(t, r.Letters(model.StateOpen), c.open)
+				require.Contains(t, r.Logs.String(), "version conflict")
 			})
 		}
 	}
@@ -84,23 +85,23 @@ func TestAnOptimisticWriteNoticesAChangeMadeOutside(t *testing.T) {
 		At time.Time `json:"at"`
 		N  int       `json:"n"`
 	}
-	r := newRig(t, `create table t (id int primary key, at timestamptz, n int)`, topics.Stream{Window: time.Hour, Version: topics.Version{Column: "at", Rule: topics.Optimistic}})
-	r.startSink()
-	store := open(r, ingest.Options[int64, stamped]{})
+	r := testrig.New(t, `create table t (id int primary key, at timestamptz, n int)`, topics.Stream{Window: time.Hour, Version: topics.Version{Column: "at", Rule: topics.Optimistic}})
+	r.StartSink()
+	store := testrig.Open(r, ingest.Options[int64, stamped]{})
 	increment := func(s stamped, _ bool) (stamped, error) { return stamped{s.At, s.N + 1}, nil }
 	for i := range 6 {
-		_, err := store.Update(r.ctx, 1, increment)
+		_, err := store.Update(r.Ctx, 1, increment)
 		require.NoError(t, err)
 		if i == 2 {
-			require.NoError(t, store.Flush(r.ctx))
+			require.NoError(t, store.Flush(r.Ctx))
 		}
 	}
-	require.NoError(t, store.Flush(r.ctx))
+	require.NoError(t, store.Flush(r.Ctx))
 	seen := get(r, store, 1)
 	require.Equal(t, 6, seen.N)
 
-	r.exec(`update t set at = at + interval '1 day', n = 100`)
-	_, err := store.Put(r.ctx, 1, stamped{seen.At, 7}, ingest.WriteThrough())
+	r.Exec(`update t set at = at + interval '1 day', n = 100`)
+	_, err := store.Put(r.Ctx, 1, stamped{seen.At, 7}, ingest.WriteThrough())
 	var rejected *ingest.RejectedError
 	require.ErrorAs(t, err, &rejected)
 	require.Contains(t, rejected.Reason, "was based on version")

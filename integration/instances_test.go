@@ -17,6 +17,7 @@ import (
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -36,11 +37,11 @@ func adding(s topics.Stream) topics.Stream {
 
 func TestAnotherInstancesWritesShowWithoutASink(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable+`; insert into t values (1, 'old', 0)`, topics.Stream{})
-	a, b := open(r, scoreOptions{}), open(r, scoreOptions{TTL: time.Hour})
+	r := testrig.New(t, scoresTable+`; insert into t values (1, 'old', 0)`, topics.Stream{})
+	a, b := testrig.Open(r, scoreOptions{}), testrig.Open(r, scoreOptions{TTL: time.Hour})
 	require.Equal(t, "old", get(r, b, 1).Name)
-	r.produce(`1|{"name":"kcat"}`)
-	r.eventually("a plain read shows it", func() bool { return get(r, b, 1).Name == "kcat" })
+	r.Produce(`1|{"name":"kcat"}`)
+	r.Eventually("a plain read shows it", func() bool { return get(r, b, 1).Name == "kcat" })
 
 	for i := range int64(100) {
 		receipt, err := ingest.ParseReceipt(put(r, a, 1, score{"a", i}).String())
@@ -49,12 +50,12 @@ func TestAnotherInstancesWritesShowWithoutASink(t *testing.T) {
 		require.Equal(t, i, get(r, b, 1, option).Points)
 	}
 
-	_, err := b.Get(r.ctx, 1, ingest.After(ingest.Receipt{Stream: "other"}))
+	_, err := b.Get(r.Ctx, 1, ingest.After(ingest.Receipt{Stream: "other"}))
 	require.ErrorIs(t, err, ingest.ErrInvalid)
 	forged := put(r, a, 1, score{"a", 100})
 	forged.Offset += 1000
-	require.ErrorIs(t, b.Wait(r.ctx, forged), ingest.ErrInvalid)
-	_, err = b.Get(r.briefly(), 1, ingest.After(forged))
+	require.ErrorIs(t, b.Wait(r.Ctx, forged), ingest.ErrInvalid)
+	_, err = b.Get(briefly(r), 1, ingest.After(forged))
 	require.ErrorIs(t, err, ingest.ErrBehind)
 	require.EqualValues(t, 100, get(r, b, 1, ingest.Strong()).Points, "a forged receipt holds up no other read")
 }
@@ -62,16 +63,16 @@ func TestAnotherInstancesWritesShowWithoutASink(t *testing.T) {
 func TestThreeInstancesAndTwoSinksCountExactly(t *testing.T) {
 	t.Parallel()
 	const counters, adds = 100, 1500
-	r := newRig(t, countersTable, adding(topics.Stream{Partitions: 6, Window: 20 * time.Millisecond}))
-	first, second := r.startSink(), r.startSink()
-	r.eventually("both sinks have partitions", func() bool { return first.stats().Partitions == 3 && second.stats().Partitions == 3 })
+	r := testrig.New(t, countersTable, adding(topics.Stream{Partitions: 6, Window: 20 * time.Millisecond}))
+	first, second := r.StartSink(), r.StartSink()
+	r.Eventually("both sinks have partitions", func() bool { return first.StreamStats().Partitions == 3 && second.StreamStats().Partitions == 3 })
 	var begun, acknowledged [counters]atomic.Int64
 	var writing, reading sync.WaitGroup
 	var reads atomic.Int64
 	done := make(chan struct{})
 	var stores []*ingest.Store[int64, counter]
 	for instance := range uint64(3) {
-		store := open(r, counterOptions{CacheBytes: 8 << 10})
+		store := testrig.Open(r, counterOptions{CacheBytes: 8 << 10})
 		stores = append(stores, store)
 		var own [counters]atomic.Int64
 		for worker := range uint64(4) {
@@ -80,7 +81,7 @@ func TestThreeInstancesAndTwoSinksCountExactly(t *testing.T) {
 				for range adds / 4 {
 					key := random.Int64N(counters)
 					begun[key].Add(1)
-					_, err := store.Put(r.ctx, key, counter{N: 1})
+					_, err := store.Put(r.Ctx, key, counter{N: 1})
 					assert.NoError(t, err)
 					acknowledged[key].Add(1)
 					own[key].Add(1)
@@ -94,7 +95,7 @@ func TestThreeInstancesAndTwoSinksCountExactly(t *testing.T) {
 				if i%7 == 0 {
 					options, least = append(options, ingest.Strong()), acknowledged[key].Load()
 				}
-				value, err := store.Get(r.ctx, key, options...)
+				value, err := store.Get(r.Ctx, key, options...)
 				if !errors.Is(err, ingest.ErrNotFound) && !assert.NoError(t, err) ||
 					!assert.GreaterOrEqual(t, value.N, max(last[key], least), "went back, or missed a change") ||
 					!assert.LessOrEqual(t, value.N, begun[key].Load(), "counted a change twice") {
@@ -115,7 +116,7 @@ func TestThreeInstancesAndTwoSinksCountExactly(t *testing.T) {
 	reading.Wait()
 	require.Positive(t, reads.Load())
 
-	require.NoError(t, stores[0].Flush(r.ctx))
+	require.NoError(t, stores[0].Flush(r.Ctx))
 	var want []string
 	for key := range int64(counters) {
 		want = append(want, fmt.Sprintf("%d|%d|new", key, begun[key].Load()))
@@ -123,8 +124,8 @@ func TestThreeInstancesAndTwoSinksCountExactly(t *testing.T) {
 			require.Equal(t, counter{begun[key].Load(), "new"}, get(r, store, key, ingest.Strong()))
 		}
 	}
-	r.requireRows(want...)
-	require.Positive(t, min(first.stats().Records, second.stats().Records))
+	r.RequireRows(want...)
+	require.Positive(t, min(first.StreamStats().Records, second.StreamStats().Records))
 }
 
 func TestStrongReadsAndWritesAreLinearizable(t *testing.T) {
@@ -133,15 +134,15 @@ func TestStrongReadsAndWritesAreLinearizable(t *testing.T) {
 		key, value int64 // a value of 0 deletes
 		read       bool
 	}
-	r := newRig(t, scoresTable, topics.Stream{Window: 5 * time.Millisecond})
-	s := r.startSink()
-	r.eventually("the sink has its partitions", func() bool { return s.stats().Partitions == 3 })
+	r := testrig.New(t, scoresTable, topics.Stream{Window: 5 * time.Millisecond})
+	s := r.StartSink()
+	r.Eventually("the sink has its partitions", func() bool { return s.StreamStats().Partitions == 3 })
 	var mu sync.Mutex
 	var history []porcupine.Operation
 	var clients sync.WaitGroup
 	began := time.Now()
 	for instance := range 3 {
-		store := open(r, scoreOptions{CacheBytes: 300})
+		store := testrig.Open(r, scoreOptions{CacheBytes: 300})
 		for worker := range 2 {
 			clients.Go(func() {
 				id := 2*instance + worker
@@ -152,15 +153,15 @@ func TestStrongReadsAndWritesAreLinearizable(t *testing.T) {
 					var err error
 					switch roll := random.IntN(10); {
 					case roll < 6:
-						if value, err = store.Get(r.ctx, c.key, ingest.Strong()); errors.Is(err, ingest.ErrNotFound) {
+						if value, err = store.Get(r.Ctx, c.key, ingest.Strong()); errors.Is(err, ingest.ErrNotFound) {
 							err = nil
 						}
 						c.read = true
 					case roll < 9:
 						c.value = int64(1000*id + i + 1)
-						_, err = store.Put(r.ctx, c.key, score{Points: c.value})
+						_, err = store.Put(r.Ctx, c.key, score{Points: c.value})
 					default:
-						_, err = store.Delete(r.ctx, c.key)
+						_, err = store.Delete(r.Ctx, c.key)
 					}
 					to := time.Since(began)
 					assert.NoError(t, err)
@@ -172,7 +173,7 @@ func TestStrongReadsAndWritesAreLinearizable(t *testing.T) {
 		}
 	}
 	clients.Wait()
-	require.Positive(t, s.stats().Records, "the sink ran beside the clients")
+	require.Positive(t, s.StreamStats().Records, "the sink ran beside the clients")
 
 	register := porcupine.Model{
 		Partition: func(history []porcupine.Operation) [][]porcupine.Operation {
@@ -202,57 +203,57 @@ func TestStrongReadsAndWritesAreLinearizable(t *testing.T) {
 
 func TestAMergeReadIsTheRowPlusTheTail(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, countersTable+`; insert into t values (1, 100, 'old'), (2, 100, 'old')`, adding(topics.Stream{}))
-	counters := open(r, counterOptions{})
+	r := testrig.New(t, countersTable+`; insert into t values (1, 100, 'old'), (2, 100, 'old')`, adding(topics.Stream{}))
+	counters := testrig.Open(r, counterOptions{})
 	put(r, counters, 1, counter{N: 1})
-	r.produce(`1|{"n":"many"}`, `1|{"n":1,"colour":"red"}`, `2|`, `2|{"n":"2"}`, `3|{"note":"set"}`)
+	r.Produce(`1|{"n":"many"}`, `1|{"n":1,"colour":"red"}`, `2|`, `2|{"n":"2"}`, `3|{"note":"set"}`)
 	put(r, counters, 1, counter{N: 10})
 	want := map[int64]counter{1: {111, "old"}, 2: {2, "new"}, 3: {0, "set"}}
 	for range 2 {
-		got, err := counters.GetMany(r.ctx, []int64{1, 2, 3, 4}, ingest.Strong())
+		got, err := counters.GetMany(r.Ctx, []int64{1, 2, 3, 4}, ingest.Strong())
 		require.NoError(t, err)
 		require.Equal(t, want, got)
-		r.drain()
+		r.Drain()
 	}
 
-	r.exec(`alter table t add late int`)
-	r.produce(`1|{"n":1000,"late":1}`)
+	r.Exec(`alter table t add late int`)
+	r.Produce(`1|{"n":1000,"late":1}`)
 	require.EqualValues(t, 1111, get(r, counters, 1, ingest.Strong()).N)
 
-	_, err := counters.Update(r.ctx, 1, func(c counter, _ bool) (counter, error) { return c, nil })
+	_, err := counters.Update(r.Ctx, 1, func(c counter, _ bool) (counter, error) { return c, nil })
 	require.ErrorIs(t, err, ingest.ErrNotWritten)
 }
 
 func TestUpdateIsAtomicWithinAnInstance(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable, topics.Stream{Window: 5 * time.Millisecond})
-	r.startSink()
-	scores := open(r, scoreOptions{Limit: ingest.Backlog{Keys: 2}})
+	r := testrig.New(t, scoresTable, topics.Stream{Window: 5 * time.Millisecond})
+	r.StartSink()
+	scores := testrig.Open(r, scoreOptions{Limit: ingest.Backlog{Keys: 2}})
 	var updating sync.WaitGroup
 	for worker := range int64(16) {
 		updating.Go(func() {
 			for range 10 {
-				_, err := scores.Update(r.ctx, worker%4, func(s score, _ bool) (score, error) { return score{Points: s.Points + 1}, nil })
+				_, err := scores.Update(r.Ctx, worker%4, func(s score, _ bool) (score, error) { return score{Points: s.Points + 1}, nil })
 				assert.NoError(t, err)
 			}
 		})
 	}
 	updating.Wait()
 	refusal := errors.New("no")
-	_, err := scores.Update(r.ctx, 0, func(score, bool) (score, error) { return score{}, refusal })
+	_, err := scores.Update(r.Ctx, 0, func(score, bool) (score, error) { return score{}, refusal })
 	require.ErrorIs(t, err, refusal)
-	require.NoError(t, scores.Flush(r.ctx))
-	r.requireRows("0||40", "1||40", "2||40", "3||40")
+	require.NoError(t, scores.Flush(r.Ctx))
+	r.RequireRows("0||40", "1||40", "2||40", "3||40")
 }
 
 func TestInvalidationShowsAChangeMadeOutside(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable+`; insert into t values (1, 'a', 1), (2, 'b', 1)`, topics.Stream{})
-	scores := open(r, scoreOptions{TTL: time.Hour})
+	r := testrig.New(t, scoresTable+`; insert into t values (1, 'a', 1), (2, 'b', 1)`, topics.Stream{})
+	scores := testrig.Open(r, scoreOptions{TTL: time.Hour})
 	points := func() []int64 { return []int64{get(r, scores, 1).Points, get(r, scores, 2).Points} }
 	require.Equal(t, []int64{1, 1}, points())
 	put(r, scores, 3, score{"pinned", 1})
-	r.exec(`update t set points = 2`)
+	r.Exec(`update t set points = 2`)
 	scores.Invalidate(1)
 	require.EqualValues(t, 2, points()[0])
 	scores.InvalidateAll()
@@ -262,55 +263,55 @@ func TestInvalidationShowsAChangeMadeOutside(t *testing.T) {
 
 func TestAFollowerThatOthersOutrunSaysThatItIsBehind(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable, topics.Stream{Partitions: 1})
-	r.produce(scoreLines(100, func(i int) int { return i })...)
-	scores := open(r, scoreOptions{Limit: ingest.Backlog{Keys: 10}})
-	r.eventually("it has pinned what it may", func() bool { return scores.Stats().Backlog.Keys == 10 })
-	_, err := scores.Get(r.briefly(), 99)
+	r := testrig.New(t, scoresTable, topics.Stream{Partitions: 1})
+	r.Produce(scoreLines(100, func(i int) int { return i })...)
+	scores := testrig.Open(r, scoreOptions{Limit: ingest.Backlog{Keys: 10}})
+	r.Eventually("it has pinned what it may", func() bool { return scores.Stats().Backlog.Keys == 10 })
+	_, err := scores.Get(briefly(r), 99)
 	require.ErrorIs(t, err, ingest.ErrBehind)
 	require.EqualValues(t, 10, scores.Stats().Backlog.Keys)
-	r.startSink()
+	r.StartSink()
 	require.EqualValues(t, 99, get(r, scores, 99).Points)
 }
 
 func TestAWriteOnlyClientNeedsNoPostgres(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable, topics.Stream{})
-	client := r.connect(func(c *ingest.Config) { c.Postgres = nil })
+	r := testrig.New(t, scoresTable, topics.Stream{})
+	client := r.Connect(func(c *ingest.Config) { c.Postgres = nil })
 	for word, partitions := range map[string]int{"must be set": 0, "it has 3": 2} {
-		_, err := ingest.Open[int64, score](r.ctx, client, topics.Stream{Name: r.stream.Name, Partitions: partitions})
+		_, err := ingest.Open[int64, score](r.Ctx, client, topics.Stream{Name: r.Stream.Name, Partitions: partitions})
 		require.ErrorContains(t, err, word)
 	}
-	_, err := ingest.Open[struct{ A, B int }, score](r.ctx, client, r.stream)
+	_, err := ingest.Open[struct{ A, B int }, score](r.Ctx, client, r.Stream)
 	require.ErrorContains(t, err, "needs Key")
-	for _, c := range []*ingest.Client{client, r.connect()} {
-		_, err = ingest.Open[int64, score](r.ctx, c, topics.Stream{Name: testenv.Name(t)})
+	for _, c := range []*ingest.Client{client, r.Connect()} {
+		_, err = ingest.Open[int64, score](r.Ctx, c, topics.Stream{Name: testenv.Name(t)})
 		require.ErrorIs(t, err, ingest.ErrNoStream)
 	}
-	scores, err := ingest.OpenWith(r.ctx, client, r.stream, scoreOptions{Limit: ingest.Backlog{Records: 5}, AtLimit: ingest.Fail})
+	scores, err := ingest.OpenWith(r.Ctx, client, r.Stream, scoreOptions{Limit: ingest.Backlog{Records: 5}, AtLimit: ingest.Fail})
 	require.NoError(t, err)
-	_, err = scores.Get(r.ctx, 1)
+	_, err = scores.Get(r.Ctx, 1)
 	require.ErrorIs(t, err, ingest.ErrWriteOnly)
-	require.ErrorIs(t, scores.Wait(r.ctx, put(r, scores, 1, score{})), ingest.ErrNoPostgres)
+	require.ErrorIs(t, scores.Wait(r.Ctx, put(r, scores, 1, score{})), ingest.ErrNoPostgres)
 
-	r.eventually("the group's lag holds it back", func() bool {
-		_, err := scores.Put(r.ctx, 1, score{"ada", 1})
+	r.Eventually("the group's lag holds it back", func() bool {
+		_, err := scores.Put(r.Ctx, 1, score{"ada", 1})
 		return errors.Is(err, ingest.ErrBackpressure)
 	})
 	require.Zero(t, scores.Stats().Backlog.Bytes)
-	r.startSink()
-	require.NoError(t, scores.Flush(r.ctx))
-	r.requireRows("1|ada|1")
-	r.eventually("it may write again", func() bool {
-		_, err := scores.Put(r.ctx, 1, score{})
+	r.StartSink()
+	require.NoError(t, scores.Flush(r.Ctx))
+	r.RequireRows("1|ada|1")
+	r.Eventually("it may write again", func() bool {
+		_, err := scores.Put(r.Ctx, 1, score{})
 		return err == nil
 	})
 }
 
 func TestACustomLoaderReadsInTheCheckpointsSnapshot(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, countersTable+`; insert into t values (1, 100); create table notes as select 1 as id, 'joined' as note`, adding(topics.Stream{}))
-	counters := open(r, counterOptions{Load: func(ctx context.Context, tx pgx.Tx, keys []int64) (map[int64]counter, error) {
+	r := testrig.New(t, countersTable+`; insert into t values (1, 100); create table notes as select 1 as id, 'joined' as note`, adding(topics.Stream{}))
+	counters := testrig.Open(r, counterOptions{Load: func(ctx context.Context, tx pgx.Tx, keys []int64) (map[int64]counter, error) {
 		rows, _ := tx.Query(ctx, `select id, n, notes.note from t join notes using (id) where id = any ($1)`, keys)
 		var key int64
 		var value counter
@@ -323,11 +324,11 @@ func TestACustomLoaderReadsInTheCheckpointsSnapshot(t *testing.T) {
 	}})
 	put(r, counters, 1, counter{N: 1})
 	require.Equal(t, counter{101, "joined"}, get(r, counters, 1))
-	r.drain()
-	require.NoError(t, counters.Flush(r.ctx))
+	r.Drain()
+	require.NoError(t, counters.Flush(r.Ctx))
 	require.Equal(t, counter{101, "joined"}, get(r, counters, 1))
 
-	r.exec(`drop table notes`)
-	_, err := counters.Get(r.ctx, 2)
+	r.Exec(`drop table notes`)
+	_, err := counters.Get(r.Ctx, 2)
 	require.ErrorContains(t, err, "notes")
 }

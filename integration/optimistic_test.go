@@ -13,6 +13,7 @@ import (
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/model"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -45,31 +46,31 @@ func TestALoserIsToldThoughItsLetterIsSuperseded(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, tallyTable, c.stream)
+			r := testrig.New(t, tallyTable, c.stream)
 			told := make(chan *ingest.RejectedError, 10)
-			store := open(r, tallyOptions{OnReject: func(e *ingest.RejectedError) { told <- e }})
+			store := testrig.Open(r, tallyOptions{OnReject: func(e *ingest.RejectedError) { told <- e }})
 			first, loser, last := put(r, store, 1, tally[int64]{0, 1}), put(r, store, 1, c.loser), put(r, store, 1, tally[int64]{1, 3})
-			r.drain()
-			require.Len(t, r.letters(model.StateSuperseded), 1)
+			r.Drain()
+			require.Len(t, r.Letters(model.StateSuperseded), 1)
 
-			require.NoError(t, store.Wait(r.ctx, first))
-			require.NoError(t, store.Wait(r.ctx, last))
-			for _, err := range []error{store.Wait(r.ctx, loser), store.Flush(r.ctx)} {
+			require.NoError(t, store.Wait(r.Ctx, first))
+			require.NoError(t, store.Wait(r.Ctx, last))
+			for _, err := range []error{store.Wait(r.Ctx, loser), store.Flush(r.Ctx)} {
 				var rejected *ingest.RejectedError
 				require.ErrorAs(t, err, &rejected)
 				require.Equal(t, loser, rejected.Receipt)
 				require.Equal(t, c.conflict, errors.Is(err, ingest.ErrConflict))
 			}
-			r.eventually("OnReject is told", func() bool { return len(told) > 0 })
+			r.Eventually("OnReject is told", func() bool { return len(told) > 0 })
 			require.Equal(t, loser, (<-told).Receipt)
 		})
 	}
 }
 
 // onFourInstances calls f 200 times, from two goroutines on each of four stores.
-func onFourInstances[V any](r *rig, options ingest.Options[int64, V], f func(*ingest.Store[int64, V]) error) (stores []*ingest.Store[int64, V]) {
+func onFourInstances[V any](r *testrig.Rig, options ingest.Options[int64, V], f func(*ingest.Store[int64, V]) error) (stores []*ingest.Store[int64, V]) {
 	for range 4 {
-		stores = append(stores, open(r, options))
+		stores = append(stores, testrig.Open(r, options))
 	}
 	var callers errgroup.Group
 	for i := range 8 {
@@ -82,17 +83,17 @@ func onFourInstances[V any](r *rig, options ingest.Options[int64, V], f func(*in
 			return nil
 		})
 	}
-	require.NoError(r.t, callers.Wait())
+	require.NoError(r.T, callers.Wait())
 	return stores
 }
 
 func TestEveryWriteThroughThatSucceedsIsCounted(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, tallyTable, optimisticStream())
-	r.startSink()
+	r := testrig.New(t, tallyTable, optimisticStream())
+	r.StartSink()
 	var succeeded atomic.Int64
 	onFourInstances(r, tallyOptions{}, func(store *ingest.Store[int64, tally[int64]]) error {
-		_, err := store.Update(r.ctx, 1, addOne, ingest.WriteThrough())
+		_, err := store.Update(r.Ctx, 1, addOne, ingest.WriteThrough())
 		if err == nil {
 			succeeded.Add(1)
 		} else if errors.Is(err, ingest.ErrConflict) {
@@ -100,7 +101,7 @@ func TestEveryWriteThroughThatSucceedsIsCounted(t *testing.T) {
 		}
 		return err
 	})
-	require.Equal(t, []string{fmt.Sprint(succeeded.Load())}, r.query("select n from t"))
+	require.Equal(t, []string{fmt.Sprint(succeeded.Load())}, r.Query("select n from t"))
 }
 
 func TestRetriedUpdatesAreAtomicAcrossInstances(t *testing.T) {
@@ -111,49 +112,49 @@ func TestRetriedUpdatesAreAtomicAcrossInstances(t *testing.T) {
 
 func retryIncrements[T any](t *testing.T, column string) {
 	t.Parallel()
-	r := newRig(t, `create table t (id int primary key, v `+column+`, n int check (n >= 0))`, optimisticStream())
-	r.startSink()
+	r := testrig.New(t, `create table t (id int primary key, v `+column+`, n int check (n >= 0))`, optimisticStream())
+	r.StartSink()
 	told := make(chan *ingest.RejectedError, 10_000)
 	stores := onFourInstances(r, ingest.Options[int64, tally[T]]{OnReject: func(e *ingest.RejectedError) { told <- e }},
 		func(store *ingest.Store[int64, tally[T]]) error {
-			_, err := store.Update(r.ctx, 1, addOne, ingest.RetryConflicts())
+			_, err := store.Update(r.Ctx, 1, addOne, ingest.RetryConflicts())
 			return err
 		})
-	require.Equal(t, []string{"200"}, r.query("select n from t"))
-	require.NotEmpty(t, r.letters(model.StateSuperseded), "there were conflicts")
-	r.requireDead(nil)
+	require.Equal(t, []string{"200"}, r.Query("select n from t"))
+	require.NotEmpty(t, r.Letters(model.StateSuperseded), "there were conflicts")
+	r.RequireDead(nil)
 	for _, store := range stores {
-		require.NoError(t, store.Flush(r.ctx))
+		require.NoError(t, store.Flush(r.Ctx))
 		require.Equal(t, 200, get(r, store, 1).N)
 		// OnReject goes in journal order, so a retried conflict would come before this.
 		bad := put(r, store, 2, tally[T]{N: -1})
-		r.eventually("OnReject is told", func() bool { return len(told) > 0 })
+		r.Eventually("OnReject is told", func() bool { return len(told) > 0 })
 		require.Equal(t, bad, (<-told).Receipt)
 	}
 }
 
 func TestARetriedUpdateIsNotBasedOnAValueThatIsRejected(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, tallyTable, optimisticStream())
-	store := open(r, tallyOptions{})
+	r := testrig.New(t, tallyTable, optimisticStream())
+	store := testrig.Open(r, tallyOptions{})
 	put(r, store, 1, tally[int64]{0, -1}) // predicted to win, and rejected
 	put(r, store, 1, tally[int64]{0, 50})
 	require.Equal(t, tally[int64]{1, -1}, get(r, store, 1))
-	_, err := store.Update(r.briefly(), 1, addOne, ingest.RetryConflicts())
+	_, err := store.Update(briefly(r), 1, addOne, ingest.RetryConflicts())
 	require.ErrorIs(t, err, ingest.ErrNotWritten)
 	require.ErrorIs(t, err, context.DeadlineExceeded)
 
-	r.startSink()
-	_, err = store.Update(r.ctx, 1, addOne, ingest.RetryConflicts())
+	r.StartSink()
+	_, err = store.Update(r.Ctx, 1, addOne, ingest.RetryConflicts())
 	require.NoError(t, err)
-	r.requireRows("1|2|51")
+	r.RequireRows("1|2|51")
 }
 
 func TestRetryConflictsEndsWhereARetryCannotHelp(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, tallyTable+`; insert into t values (1, 1, 0)`, optimisticStream())
-	sink := r.startSink()
-	store := open(r, tallyOptions{})
+	r := testrig.New(t, tallyTable+`; insert into t values (1, 1, 0)`, optimisticStream())
+	sink := r.StartSink()
+	store := testrig.Open(r, tallyOptions{})
 	update := func(ctx context.Context, change func(*tally[int64])) (calls int, err error) {
 		_, err = store.Update(ctx, 1, func(t tally[int64], _ bool) (tally[int64], error) {
 			calls++
@@ -163,31 +164,31 @@ func TestRetryConflictsEndsWhereARetryCannotHelp(t *testing.T) {
 		return calls, err
 	}
 
-	_, err := store.Put(r.ctx, 1, tally[int64]{}, ingest.RetryConflicts())
+	_, err := store.Put(r.Ctx, 1, tally[int64]{}, ingest.RetryConflicts())
 	require.ErrorIs(t, err, ingest.ErrInvalid)
 	require.ErrorIs(t, err, ingest.ErrNotWritten)
 
-	_, err = update(r.ctx, func(t *tally[int64]) { t.V++ })
+	_, err = update(r.Ctx, func(t *tally[int64]) { t.V++ })
 	require.ErrorIs(t, err, ingest.ErrConflict)
 	require.ErrorContains(t, err, "Update's function changes it")
 
-	calls, err := update(r.ctx, func(t *tally[int64]) { t.N = -1 })
+	calls, err := update(r.Ctx, func(t *tally[int64]) { t.N = -1 })
 	require.ErrorAs(t, err, new(*ingest.RejectedError))
 	require.Equal(t, 1, calls)
-	require.Error(t, store.Flush(r.ctx))
+	require.Error(t, store.Flush(r.Ctx))
 
 	// The caller gives up before the sink finds the conflict, so Flush has to report it.
-	ctx, cancel := context.WithCancel(r.ctx)
+	ctx, cancel := context.WithCancel(r.Ctx)
 	before, ended := store.Stats().Acknowledged, make(chan error)
 	go func() {
-		_, err := update(ctx, func(t *tally[int64]) { sink.stop(); t.V = 7 })
+		_, err := update(ctx, func(t *tally[int64]) { sink.Stop(); t.V = 7 })
 		ended <- err
 	}()
-	r.eventually("it is in the journal", func() bool { return store.Stats().Acknowledged > before })
+	r.Eventually("it is in the journal", func() bool { return store.Stats().Acknowledged > before })
 	cancel()
 	require.ErrorIs(t, <-ended, context.Canceled)
-	r.drain()
-	require.ErrorIs(t, store.Flush(r.ctx), ingest.ErrConflict)
+	r.Drain()
+	require.ErrorIs(t, store.Flush(r.Ctx), ingest.ErrConflict)
 }
 
 func TestRetryConflictsRefusesAStreamThatDoesNotTellLosers(t *testing.T) {
@@ -198,8 +199,8 @@ func TestRetryConflictsRefusesAStreamThatDoesNotTellLosers(t *testing.T) {
 		"under discard":           {Column: "v", Rule: topics.Optimistic, OnConflict: topics.Discard},
 		"under overwrite":         {Column: "v", Rule: topics.Optimistic, OnConflict: topics.Overwrite},
 	} {
-		r := newRig(t, tallyTable, topics.Stream{Partitions: 1, Version: version})
-		_, err := open(r, tallyOptions{}).Update(r.ctx, 1, addOne, ingest.RetryConflicts())
+		r := testrig.New(t, tallyTable, topics.Stream{Partitions: 1, Version: version})
+		_, err := testrig.Open(r, tallyOptions{}).Update(r.Ctx, 1, addOne, ingest.RetryConflicts())
 		require.ErrorIs(t, err, ingest.ErrNotWritten)
 		require.ErrorContains(t, err, want)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/writebehind/writebehind/internal/model"
 	"github.com/writebehind/writebehind/internal/postgres/pg"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -76,29 +77,29 @@ func TestAnyBatchSizeGivesTheOneAtATimeResult(t *testing.T) {
 			if merging {
 				stream.Merge = map[string]topics.MergeRule{"n": topics.Add, "cents": topics.Add, "best": topics.Max}
 			}
-			r := newRig(t, propertyTable+";"+oneAtATime, stream)
+			r := testrig.New(t, propertyTable+";"+oneAtATime, stream)
 			random, rejected := rand.New(rand.NewPCG(seed, 0)), 0
 			var lines []string
 			for range 400 {
 				key, value := randomRecord(random)
 				lines = append(lines, fmt.Sprint(key, "|", value))
-				if _, err := pg.Exec(r.ctx, r.pool, `select apply($1, nullif($2, '')::jsonb, $3)`, key, value, merging); err != nil {
+				if _, err := pg.Exec(r.Ctx, r.Pool, `select apply($1, nullif($2, '')::jsonb, $3)`, key, value, merging); err != nil {
 					require.Equal(t, pg.Record, pg.Classify(err), err)
 					rejected++
 				}
 			}
 			require.Greater(t, rejected, 40)
-			r.produce(lines...)
-			want := r.query("select * from want order by 1")
+			r.Produce(lines...)
+			want := r.Query("select * from want order by 1")
 
 			for _, limits := range []topics.Stream{{MaxBatchBytes: 1}, {MaxBatch: 1}, {MaxBatch: 2}, {MaxBatch: 3}, {MaxBatch: 7}, {MaxBatchBytes: 3000}, {MaxBatchBytes: 11_000}, {}} {
-				r.exec(`truncate t, writebehind.dead_letters; update writebehind.checkpoints set next_offset = 0, leader_epoch = -1`)
-				r.drain(func(c *sinkworker.Config) {
+				r.Exec(`truncate t, writebehind.dead_letters; update writebehind.checkpoints set next_offset = 0, leader_epoch = -1`)
+				r.Drain(func(c *sinkworker.Config) {
 					c.Streams[0].MaxBatch, c.Streams[0].MaxBatchBytes = limits.MaxBatch, limits.MaxBatchBytes
 				})
-				require.Equal(t, want, r.rows(), "max_batch %d, max_batch_bytes %d", limits.MaxBatch, limits.MaxBatchBytes)
+				require.Equal(t, want, r.Rows(), "max_batch %d, max_batch_bytes %d", limits.MaxBatch, limits.MaxBatchBytes)
 				if limits.MaxBatchBytes == 1 {
-					require.Equal(t, rejected, len(r.letters(model.StateOpen))+len(r.letters(model.StateSuperseded)))
+					require.Equal(t, rejected, len(r.Letters(model.StateOpen))+len(r.Letters(model.StateSuperseded)))
 				}
 			}
 		})

@@ -11,7 +11,7 @@ import (
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/cli/servers"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
-	"github.com/writebehind/writebehind/sinkworker"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -47,12 +47,12 @@ func TestAReadDuringARewriteFindsTheRow(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, c.table, topics.Stream{Partitions: 1})
+			r := testrig.New(t, c.table, topics.Stream{Partitions: 1})
 			var options scoreOptions
 			if c.loadFrom != "" {
 				options.Load = scoresFrom(c.loadFrom)
 			}
-			r.updateDuring(c.rewrite, r, open(r, options))
+			updateDuring(r, c.rewrite, r, testrig.Open(r, options))
 		})
 	}
 }
@@ -62,11 +62,11 @@ const adaTable = scoresTable + `; insert into t values (1, 'ada', 7)`
 func TestAReadDuringARewriteOnEveryServer(t *testing.T) {
 	t.Parallel()
 	onEveryServer(t, func(t *testing.T, url string) {
-		r := prepareRig(t, url, adaTable, topics.Stream{Partitions: 1})
-		require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig()))
+		r := testrig.Prepare(t, url, adaTable, topics.Stream{Partitions: 1})
+		r.Init()
 		for _, options := range []scoreOptions{{}, {Load: scoresFrom("t")}} {
-			r.updateDuring("truncate t; insert into t values (1, 'ada', 7)", r, open(r, options))
-			r.drain()
+			updateDuring(r, "truncate t; insert into t values (1, 'ada', 7)", r, testrig.Open(r, options))
+			r.Drain()
 		}
 	})
 }
@@ -74,51 +74,47 @@ func TestAReadDuringARewriteOnEveryServer(t *testing.T) {
 func TestAReadDuringARewriteOnAReplicaWithColumnGrants(t *testing.T) {
 	t.Parallel()
 	primary := testenv.StartPostgres(t, servers.PostgresOptions{})
-	r := prepareRig(t, primary.URL(), adaTable, topics.Stream{Partitions: 1})
-	require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig()))
-	r.exec(`create role reader; grant select (id, name, points) on t to reader;
+	r := testrig.Prepare(t, primary.URL(), adaTable, topics.Stream{Partitions: 1})
+	r.Init()
+	r.Exec(`create role reader; grant select (id, name, points) on t to reader;
 		grant usage on schema writebehind to reader; grant select on all tables in schema writebehind to reader`)
 	standby := testenv.Standby(t, primary)
 	replica := *r
-	replica.pool = testenv.PoolOn(t, standby.URL())
-	config := replica.pool.Config()
+	replica.Pool = testenv.PoolOn(t, standby.URL())
+	config := replica.Pool.Config()
 	config.ConnConfig.RuntimeParams["role"] = "reader"
-	reader, err := pgxpool.NewWithConfig(r.ctx, config)
+	reader, err := pgxpool.NewWithConfig(r.Ctx, config)
 	require.NoError(t, err)
 	t.Cleanup(reader.Close)
 
 	for _, options := range []scoreOptions{{}, {Load: scoresFrom("t")}} {
-		require.NoError(t, standby.CatchUp(r.ctx))
-		scores := open(r, options, func(c *ingest.Config) { c.Postgres = reader })
+		require.NoError(t, standby.CatchUp(r.Ctx))
+		scores := testrig.Open(r, options, func(c *ingest.Config) { c.Postgres = reader })
 		// Switching the log sends the open transaction's lock to the replica.
-		r.updateDuring("truncate t; insert into t values (1, 'ada', 7); select pg_switch_wal()", &replica, scores)
-		r.drain()
+		updateDuring(r, "truncate t; insert into t values (1, 'ada', 7); select pg_switch_wal()", &replica, scores)
+		r.Drain()
 	}
 }
 
 // updateDuring adds a point to row 1, with a read that has to wait for a rewrite which leaves the row
 // as (ada, 7). readFrom is the server that the store reads.
-func (r *rig) updateDuring(rewrite string, readFrom *rig, scores *ingest.Store[int64, score]) {
-	r.t.Helper()
-	rewriting, err := r.pool.Begin(r.ctx)
-	require.NoError(r.t, err)
-	defer func() { _ = rewriting.Rollback(r.ctx) }()
-	_, err = rewriting.Exec(r.ctx, rewrite)
-	require.NoError(r.t, err)
-	r.eventually("the rewrite has its lock", func() bool {
-		return len(readFrom.query(`select 1 from pg_locks l join pg_database d on d.oid = l.database
+func updateDuring(r *testrig.Rig, rewrite string, readFrom *testrig.Rig, scores *ingest.Store[int64, score]) {
+	r.T.Helper()
+	rewriting := r.Begin(rewrite)
+	r.Eventually("the rewrite has its lock", func() bool {
+		return len(readFrom.Query(`select 1 from pg_locks l join pg_database d on d.oid = l.database
 			where datname = current_database() and mode = 'AccessExclusiveLock'`)) > 0
 	})
 
 	updated := make(chan error, 1)
 	go func() {
-		_, err := scores.Update(r.ctx, 1, func(s score, _ bool) (score, error) { return score{s.Name, s.Points + 1}, nil })
+		_, err := scores.Update(r.Ctx, 1, func(s score, _ bool) (score, error) { return score{s.Name, s.Points + 1}, nil })
 		updated <- err
 	}()
-	r.eventually("the read waits for the lock", func() bool {
-		return len(readFrom.query(`select 1 from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query like '%points%'`)) > 0
+	r.Eventually("the read waits for the lock", func() bool {
+		return len(readFrom.Query(`select 1 from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock' and query like '%points%'`)) > 0
 	})
-	require.NoError(r.t, rewriting.Commit(r.ctx))
-	require.NoError(r.t, <-updated)
-	require.Equal(r.t, score{"ada", 8}, get(r, scores, 1))
+	require.NoError(r.T, rewriting.Commit(r.Ctx))
+	require.NoError(r.T, <-updated)
+	require.Equal(r.T, score{"ada", 8}, get(r, scores, 1))
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/writebehind/writebehind/internal/model"
+	"github.com/writebehind/writebehind/internal/testkit/testenv"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -18,14 +20,14 @@ import (
 func shortShutdown(c *sinkworker.Config) { c.ShutdownTimeout = 100 * time.Millisecond }
 
 // requireStops fails the test, and does not hang, if Run never returns.
-func (s *sink) requireStops() {
-	s.rig.t.Helper()
+func requireStops(t *testing.T, s *testrig.Sink) {
+	t.Helper()
 	var stopped atomic.Bool
 	go func() {
-		s.stop()
+		s.Stop()
 		stopped.Store(true)
 	}()
-	s.rig.eventually("Run has returned", stopped.Load)
+	testenv.Eventually(t, "Run has returned", stopped.Load)
 }
 
 func TestAWriterThatCrashesHoldsItsStream(t *testing.T) {
@@ -44,56 +46,56 @@ func TestAWriterThatCrashesHoldsItsStream(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, scoresTable, topics.Stream{Partitions: 1})
-			r.produce(`1|{}`)
+			r := testrig.New(t, scoresTable, topics.Stream{Partitions: 1})
+			r.Produce(`1|{}`)
 			var fixed atomic.Bool
-			s := r.startSink(writing(func(ctx context.Context, tx pgx.Tx, _ []sinkworker.Change) error {
+			s := r.StartSink(writing(func(ctx context.Context, tx pgx.Tx, _ []sinkworker.Change) error {
 				_, err := tx.Exec(ctx, "insert into t values (1, 'written', 1)")
 				if !fixed.Load() {
 					c.crash(ctx, tx)
 				}
 				return err
 			}))
-			s.awaitReason(r, sinkworker.Held, c.reason)
+			s.AwaitReason(r, sinkworker.Held, c.reason)
 			require.Error(t, s.Ready())
-			require.Empty(t, r.rows())
-			require.Zero(t, r.stored().Checkpoints[0].Offset)
+			require.Empty(t, r.Rows())
+			require.Zero(t, r.Stored().Checkpoints[0].Offset)
 
 			fixed.Store(true)
-			r.awaitRows("1|written|1")
-			s.await(sinkworker.Running)
-			require.Empty(t, r.letters(model.StateOpen))
+			r.AwaitRows("1|written|1")
+			s.Await(sinkworker.Running)
+			require.Empty(t, r.Letters(model.StateOpen))
 		})
 	}
 }
 
 func TestAPanicInOnDeadLetterIsLogged(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable, topics.Stream{Partitions: 1})
-	r.produce(`1|{`, `2|{`, `3|{"name":"good"}`)
+	r := testrig.New(t, scoresTable, topics.Stream{Partitions: 1})
+	r.Produce(`1|{`, `2|{`, `3|{"name":"good"}`)
 	var calls atomic.Int32
-	r.drain(func(c *sinkworker.Config) {
+	r.Drain(func(c *sinkworker.Config) {
 		c.OnDeadLetter = func(sinkworker.DeadLetter) {
 			calls.Add(1)
 			panic("boom")
 		}
 	})
 	require.EqualValues(t, 2, calls.Load())
-	r.requireRows("3|good|NULL")
-	require.Contains(t, r.logs.String(), "OnDeadLetter panicked: boom")
-	require.Contains(t, r.logs.String(), "sink_callbacks_test.go")
+	r.RequireRows("3|good|NULL")
+	require.Contains(t, r.Logs.String(), "OnDeadLetter panicked: boom")
+	require.Contains(t, r.Logs.String(), "sink_callbacks_test.go")
 }
 
 func TestABlockedOnDeadLetterShowsAndDoesNotKeepRun(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, scoresTable, topics.Stream{Partitions: 1})
-	r.produce(`1|{`)
+	r := testrig.New(t, scoresTable, topics.Stream{Partitions: 1})
+	r.Produce(`1|{`)
 	release := make(chan struct{})
 	defer close(release)
-	s := r.startSink(shortShutdown, func(c *sinkworker.Config) { c.OnDeadLetter = func(sinkworker.DeadLetter) { <-release } })
-	s.awaitReason(r, sinkworker.Waiting, "OnDeadLetter has not returned")
-	s.requireStops()
-	require.Len(t, r.letters(model.StateOpen), 1)
+	s := r.StartSink(shortShutdown, func(c *sinkworker.Config) { c.OnDeadLetter = func(sinkworker.DeadLetter) { <-release } })
+	s.AwaitReason(r, sinkworker.Waiting, "OnDeadLetter has not returned")
+	requireStops(t, s)
+	require.Len(t, r.Letters(model.StateOpen), 1)
 }
 
 func TestAnAbandonedWriterKeepsNothingAndWritesNothing(t *testing.T) {
@@ -101,8 +103,8 @@ func TestAnAbandonedWriterKeepsNothingAndWritesNothing(t *testing.T) {
 	for name, statement := range map[string]string{"between statements": "select", "in a statement": "select pg_sleep(3600)"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, scoresTable, topics.Stream{Partitions: 1})
-			r.produce(`1|{"name":"first"}`)
+			r := testrig.New(t, scoresTable, topics.Stream{Partitions: 1})
+			r.Produce(`1|{"name":"first"}`)
 			release := make(chan struct{})
 			defer close(release)
 			type result struct {
@@ -110,7 +112,7 @@ func TestAnAbandonedWriterKeepsNothingAndWritesNothing(t *testing.T) {
 				err   error
 			}
 			late := make(chan result, 1)
-			s := r.startSink(r.sharing(nil, 2), writing(func(ctx context.Context, tx pgx.Tx, batch []sinkworker.Change) error {
+			s := r.StartSink(sharing(r, nil, 2), writing(func(ctx context.Context, tx pgx.Tx, batch []sinkworker.Change) error {
 				ctx = context.WithoutCancel(ctx)
 				_, _ = tx.Exec(ctx, "insert into t values (1, 'abandoned', 0); "+statement) // it may be cancelled
 				<-release
@@ -118,22 +120,22 @@ func TestAnAbandonedWriterKeepsNothingAndWritesNothing(t *testing.T) {
 				late <- result{string(batch[0].Value), err}
 				return nil
 			}))
-			r.eventually("the writer is blocked", func() bool {
-				return len(r.query(`select from pg_stat_activity where datname = current_database() and query like 'insert%abandoned%'
+			r.Eventually("the writer is blocked", func() bool {
+				return len(r.Query(`select from pg_stat_activity where datname = current_database() and query like 'insert%abandoned%'
 					and wait_event in ('PgSleep', 'ClientRead')`)) > 0
 			})
-			s.requireStops()
-			r.eventually("its transaction has ended", func() bool {
-				return len(r.query("select from pg_stat_activity where datname = current_database() and query like 'insert%abandoned%'")) == 0
+			requireStops(t, s)
+			r.Eventually("its transaction has ended", func() bool {
+				return len(r.Query("select from pg_stat_activity where datname = current_database() and query like 'insert%abandoned%'")) == 0
 			})
 
-			r.produce(`2|{"name":"second"}`)
-			r.drain()
+			r.Produce(`2|{"name":"second"}`)
+			r.Drain()
 			release <- struct{}{}
 			got := <-late
 			require.Error(t, got.err)
 			require.JSONEq(t, `{"name":"first"}`, got.value)
-			r.requireRows("1|first|NULL", "2|second|NULL")
+			r.RequireRows("1|first|NULL", "2|second|NULL")
 		})
 	}
 }

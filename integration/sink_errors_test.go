@@ -10,6 +10,7 @@ import (
 	"github.com/writebehind/writebehind/internal/postgres"
 	"github.com/writebehind/writebehind/internal/row"
 	"github.com/writebehind/writebehind/internal/sinkdb"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -40,24 +41,24 @@ func TestPostgresGivesEachFaultItsKind(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, scoresTable+";"+trigger("null")+"; create trigger hook before insert on t for each row execute function hook()", topics.Stream{Partitions: 1})
-			db, stored := postgres.NewSink(r.pool), r.stored()
-			m, err := db.Mapping(r.ctx, stored.Name, stored.Definition)
+			r := testrig.New(t, scoresTable+";"+trigger("null")+"; create trigger hook before insert on t for each row execute function hook()", topics.Stream{Partitions: 1})
+			db, stored := postgres.NewSink(r.Pool), r.Stored()
+			m, err := db.Mapping(r.Ctx, stored.Name, stored.Definition)
 			require.NoError(t, err)
 			cells, at := make([]row.Cell, m.Width()), stored.Checkpoints[0]
 			m.SetKey(&row.Key{Text: []byte("1")}, cells)
 			batch := sinkdb.Batch{Stream: stored.Name, Mapping: m, From: at, To: at, Rounds: [][]row.Step{{{Row: cells}}}}
 			if c.lock != "" {
-				r.holdLocks(c.lock)
+				r.Begin(c.lock)
 			} else {
-				r.exec(c.change)
+				r.Exec(c.change)
 			}
 
-			tx, _, inSteps := db.Begin(r.ctx, sinkdb.Start{Stream: stored.Name, Mapping: m, From: at})
+			tx, _, inSteps := db.Begin(r.Ctx, sinkdb.Start{Stream: stored.Name, Mapping: m, From: at})
 			if inSteps == nil {
-				inSteps = tx.Commit(r.ctx, batch, nil)
+				inSteps = tx.Commit(r.Ctx, batch, nil)
 			}
-			for _, err := range []error{inSteps, db.Apply(r.ctx, batch)} {
+			for _, err := range []error{inSteps, db.Apply(r.Ctx, batch)} {
 				_, refused := errors.AsType[*sinkdb.RecordError](err)
 				var got []error
 				for _, kind := range kinds {

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -23,28 +24,28 @@ func TestGormsEmbeddedStructsFindTheirColumns(t *testing.T) {
 		Editor *Person `gorm:"embedded;embeddedPrefix:editor_"`
 		Draft  string  `gorm:"-"`
 	}
-	r := newRig(t, `create table t (id bigint primary key, name text, author_name text, editor_name text);
+	r := testrig.New(t, `create table t (id bigint primary key, name text, author_name text, editor_name text);
 		insert into t values (1, 'title', 'ada', null)`, topics.Stream{})
-	store := open(r, ingest.Options[int64, post]{Strict: true})
+	store := testrig.Open(r, ingest.Options[int64, post]{Strict: true})
 	require.Equal(t, post{ID: 1, Name: "title", Person: Person{"ada"}}, get(r, store, 1))
 	update(r, store, 1, func(p *post) { p.Person.Name = "bob" })
 	put(r, store, 2, post{Name: "a", Person: Person{"b"}, Editor: &Person{"c"}, Draft: "d"})
 	require.Equal(t, post{ID: 2, Name: "a", Person: Person{"b"}, Editor: &Person{"c"}}, get(r, store, 2))
-	r.drain()
-	r.requireRows("1|title|bob|NULL", "2|a|b|c")
+	r.Drain()
+	r.RequireRows("1|title|bob|NULL", "2|a|b|c")
 }
 
 func TestAStringOnJSONKeepsAnObjectInUpdate(t *testing.T) {
 	t.Parallel()
 	type settings struct{ Prefs string }
-	r := newRig(t, `create table t (id bigint primary key, prefs jsonb); insert into t values (1, '{"a":1}')`, topics.Stream{})
-	store := open(r, ingest.Options[int64, settings]{})
+	r := testrig.New(t, `create table t (id bigint primary key, prefs jsonb); insert into t values (1, '{"a":1}')`, topics.Stream{})
+	store := testrig.Open(r, ingest.Options[int64, settings]{})
 	update(r, store, 1, func(s *settings) { s.Prefs = strings.Replace(s.Prefs, "1", "2", 1) })
 	update(r, store, 1, func(s *settings) { s.Prefs = strings.Replace(s.Prefs, "2", "3", 1) })
 	put(r, store, 2, settings{`{"a":1}`})
-	r.drain()
-	r.requireRows(`1|{"a": 3}`, `2|"{\"a\":1}"`)
-	require.Equal(t, 1, strings.Count(r.logs.String(), "use json.RawMessage"))
+	r.Drain()
+	r.RequireRows(`1|{"a": 3}`, `2|"{\"a\":1}"`)
+	require.Equal(t, 1, strings.Count(r.Logs.String(), "use json.RawMessage"))
 }
 
 func TestAZeroIsStoredUnlessItIsOmitted(t *testing.T) {
@@ -57,15 +58,15 @@ func TestAZeroIsStoredUnlessItIsOmitted(t *testing.T) {
 		At time.Time `json:",omitzero"`
 		N  int64     `json:",omitzero"`
 	}
-	r := newRig(t, `create table t (id bigint primary key, at timestamptz default now(), n bigserial);
+	r := testrig.New(t, `create table t (id bigint primary key, at timestamptz default now(), n bigserial);
 		insert into t values (4, now(), 9)`, topics.Stream{})
-	store, omits := open(r, ingest.Options[int64, plain]{}), open(r, ingest.Options[int64, omitting]{})
+	store, omits := testrig.Open(r, ingest.Options[int64, plain]{}), testrig.Open(r, ingest.Options[int64, omitting]{})
 	put(r, store, 1, plain{})
 	put(r, omits, 2, omitting{})
 	update(r, store, 3, func(*plain) {})
 	put(r, omits, 4, omitting{})
-	r.drain()
-	require.Equal(t, []string{"1|zero|zero", "2|set|set", "3|set|set", "4|set|kept"}, r.query(`select id,
+	r.Drain()
+	require.Equal(t, []string{"1|zero|zero", "2|set|set", "3|set|set", "4|set|kept"}, r.Query(`select id,
 		case when at < '0002-01-01' then 'zero' else 'set' end, case n when 0 then 'zero' when 9 then 'kept' else 'set' end from t order by 1`))
 }
 
@@ -75,9 +76,9 @@ func TestSqlcsUUIDIsAKey(t *testing.T) {
 		ID   pgtype.UUID
 		Name pgtype.Text
 	}
-	r := newRig(t, `create table t (id uuid primary key, name text)`, topics.Stream{})
-	store := open(r, ingest.Options[pgtype.UUID, user]{Strict: true})
-	feed, err := store.Watch(r.ctx, ingest.WatchOptions{})
+	r := testrig.New(t, `create table t (id uuid primary key, name text)`, topics.Stream{})
+	store := testrig.Open(r, ingest.Options[pgtype.UUID, user]{Strict: true})
+	feed, err := store.Watch(r.Ctx, ingest.WatchOptions{})
 	require.NoError(t, err)
 	id := pgtype.UUID{Bytes: uuid.New(), Valid: true}
 	ada := user{id, pgtype.Text{String: "ada", Valid: true}}
@@ -87,10 +88,10 @@ func TestSqlcsUUIDIsAKey(t *testing.T) {
 		require.Equal(t, id, change.Key)
 		break
 	}
-	_, err = store.Put(r.ctx, pgtype.UUID{}, user{})
+	_, err = store.Put(r.Ctx, pgtype.UUID{}, user{})
 	require.ErrorIs(t, err, ingest.ErrInvalid)
 	require.ErrorContains(t, err, "NULL")
-	r.drain()
-	r.requireRows(id.String() + "|ada")
-	require.Equal(t, ada, get(r, open(r, ingest.Options[pgtype.UUID, user]{}), id))
+	r.Drain()
+	r.RequireRows(id.String() + "|ada")
+	require.Equal(t, ada, get(r, testrig.Open(r, ingest.Options[pgtype.UUID, user]{}), id))
 }

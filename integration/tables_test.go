@@ -10,6 +10,7 @@ import (
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -31,15 +32,15 @@ func (c tableCase) run(t *testing.T) {
 		merge    string
 	}{{10_000, "on"}, {1, "on"}, {10_000, "off"}} {
 		c.stream.Partitions, c.stream.MaxBatch = 1, way.maxBatch
-		r := newRig(t, c.table, c.stream)
-		r.setMerge(way.merge)
-		r.produce(c.records...)
-		r.drain()
+		r := testrig.New(t, c.table, c.stream)
+		setMerge(r, way.merge)
+		r.Produce(c.records...)
+		r.Drain()
 		if c.query == "" {
 			c.query = "select * from t order by 1"
 		}
-		require.Equal(t, c.rows, r.query(c.query), "%+v", way)
-		r.requireDead(c.dead)
+		require.Equal(t, c.rows, r.Query(c.query), "%+v", way)
+		r.RequireDead(c.dead)
 	}
 }
 
@@ -188,23 +189,23 @@ func TestForeignTopicsTakeAnySpellingAndPartition(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := prepareRig(t, testenv.Database(t), c.table, topics.Stream{Foreign: true, Partitions: 2})
-			require.ErrorContains(t, sinkworker.Init(r.ctx, r.sinkConfig()), "does not exist; have its owner create it")
-			_, err := kadm.NewClient(r.client).CreateTopic(r.ctx, 2, 1, nil, r.stream.Name)
+			r := testrig.Prepare(t, testenv.Database(t), c.table, topics.Stream{Foreign: true, Partitions: 2})
+			require.ErrorContains(t, sinkworker.Init(r.Ctx, r.SinkConfig()), "does not exist; have its owner create it")
+			_, err := kadm.NewClient(r.Client).CreateTopic(r.Ctx, 2, 1, nil, r.Stream.Name)
 			require.NoError(t, err)
-			r.eventually("the topic is known", func() bool { return sinkworker.Init(r.ctx, r.sinkConfig()) == nil })
-			records := r.recordsOf(c.records)
+			r.Eventually("the topic is known", func() bool { return sinkworker.Init(r.Ctx, r.SinkConfig()) == nil })
+			records := r.Records(c.records...)
 			for _, record := range records {
 				record.Partition, record.Headers = 1, []kgo.RecordHeader{{Key: "theirs", Value: []byte{0xff}}}
 			}
-			r.produceRaw(records...)
-			r.drain()
+			r.Send(records...)
+			r.Drain()
 			if c.query == "" {
 				c.query = "select * from t"
 			}
-			require.Equal(t, c.rows, r.query(c.query))
-			r.requireDead(c.dead)
-			_, err = ingest.Open[string, score](r.ctx, r.connect(), r.stream)
+			require.Equal(t, c.rows, r.Query(c.query))
+			r.RequireDead(c.dead)
+			_, err = ingest.Open[string, score](r.Ctx, r.Connect(), r.Stream)
 			require.ErrorContains(t, err, "foreign")
 		})
 	}
@@ -212,9 +213,9 @@ func TestForeignTopicsTakeAnySpellingAndPartition(t *testing.T) {
 
 func TestTheTableChangesWhileTheSinkAndAStoreRun(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, `create table t (id int primary key, a int, gone text)`, topics.Stream{})
-	r.startSink()
-	store := open(r, ingest.Options[int64, json.RawMessage]{WriteThrough: true})
+	r := testrig.New(t, `create table t (id int primary key, a int, gone text)`, topics.Stream{})
+	r.StartSink()
+	store := testrig.Open(r, ingest.Options[int64, json.RawMessage]{WriteThrough: true})
 	for _, step := range []struct{ change, value, want string }{
 		{`select`, `{"a":1,"gone":"x"}`, `{"a":1,"gone":"x"}`},
 		{`alter table t add b text`, `{"a":2,"b":"new"}`, `{"a":2,"gone":null,"b":"new"}`},
@@ -224,9 +225,9 @@ func TestTheTableChangesWhileTheSinkAndAStoreRun(t *testing.T) {
 		{`alter table t alter a set default 'six', alter id type bigint`, `{}`, `{"a":"six","b":null}`},
 		{`create table u (like t including all); drop table t; alter table u rename to t`, `{"a":"7"}`, `{"a":"7","b":null}`},
 	} {
-		r.exec(step.change)
+		r.Exec(step.change)
 		put(r, store, 1, json.RawMessage(step.value))
 		require.JSONEq(t, step.want, string(get(r, store, 1)), step.change)
 	}
-	r.requireDead(nil)
+	r.RequireDead(nil)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -36,10 +37,10 @@ func TestAWindowIsBoundedByItsKeys(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, table, smallWindows(c.stream))
-			r.produce(hotRecords(c.value)...)
-			stats := r.drain()
-			require.Equal(t, []string{c.want}, r.query("select sum(n)::bigint, max(best) from t"))
+			r := testrig.New(t, table, smallWindows(c.stream))
+			r.Produce(hotRecords(c.value)...)
+			stats := r.Drain()
+			require.Equal(t, []string{c.want}, r.Query("select sum(n)::bigint, max(best) from t"))
 			require.EqualValues(t, 5000, stats.Records)
 			require.EqualValues(t, 10, stats.Rows)
 		})
@@ -48,38 +49,38 @@ func TestAWindowIsBoundedByItsKeys(t *testing.T) {
 
 func TestDroppedRecordsCountAgainWhenTheLastIsRefused(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, "create table t (id int primary key, n int check (n >= 0))", smallWindows(topics.Stream{}))
-	r.produce(append([]string{`77|{"n":1}`, `77|{"n":2}`, `77|{"n":-1}`, `78|{"n":3}`, `78|{"n":`}, hotRecords(`{"n":%d}`)...)...)
-	r.drain()
-	require.Equal(t, []string{"9|4999", "77|2", "78|3"}, r.query("select id, n from t where id >= 9 order by id"))
-	r.requireDead(map[string]string{"77": "check", "78": "JSON"})
+	r := testrig.New(t, "create table t (id int primary key, n int check (n >= 0))", smallWindows(topics.Stream{}))
+	r.Produce(append([]string{`77|{"n":1}`, `77|{"n":2}`, `77|{"n":-1}`, `78|{"n":3}`, `78|{"n":`}, hotRecords(`{"n":%d}`)...)...)
+	r.Drain()
+	require.Equal(t, []string{"9|4999", "77|2", "78|3"}, r.Query("select id, n from t where id >= 9 order by id"))
+	r.RequireDead(map[string]string{"77": "check", "78": "JSON"})
 }
 
 func TestAFoldedChangeHidesNoBadValue(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, "create table t (id int primary key, n int, host inet)", smallWindows(topics.Stream{Merge: map[string]topics.MergeRule{"n": topics.Add}}))
+	r := testrig.New(t, "create table t (id int primary key, n int, host inet)", smallWindows(topics.Stream{Merge: map[string]topics.MergeRule{"n": topics.Add}}))
 	first := []string{`77|{"n":1,"host":"192.0.2.1"}`, `77|{"n":10,"host":"nowhere"}`, `77|{"n":100,"host":"192.0.2.2"}`}
-	r.produce(append(first, hotRecords(`{"n":%d}`)...)...)
-	r.drain()
-	require.Equal(t, []string{"101|192.0.2.2"}, r.query("select n, host(host) from t where id = 77"))
-	r.requireDead(map[string]string{"77": "nowhere"})
+	r.Produce(append(first, hotRecords(`{"n":%d}`)...)...)
+	r.Drain()
+	require.Equal(t, []string{"101|192.0.2.2"}, r.Query("select n, host(host) from t where id = 77"))
+	r.RequireDead(map[string]string{"77": "nowhere"})
 }
 
 func TestNoRecordIsDroppedThatCompactionCouldTake(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, "create table t (id int primary key, n int)", smallWindows(topics.Stream{CompactionLag: time.Minute}))
-	r.produce(hotRecords(`{"n":%d}`)...)
-	require.Greater(t, r.drain().Rows, int64(10), "its windows are closed by their size")
+	r := testrig.New(t, "create table t (id int primary key, n int)", smallWindows(topics.Stream{CompactionLag: time.Minute}))
+	r.Produce(hotRecords(`{"n":%d}`)...)
+	require.Greater(t, r.Drain().Rows, int64(10), "its windows are closed by their size")
 }
 
 // Hot keys never fill a thinned window, so a backlog of them must not keep it open. The note makes it due at once.
 func TestAThinnedWindowThatIsDueTakesNoMore(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, "create table t (id int primary key, n int)", smallWindows(topics.Stream{}))
+	r := testrig.New(t, "create table t (id int primary key, n int)", smallWindows(topics.Stream{}))
 	for range 3 {
-		r.produce(hotRecords(`{"n":%d}`)...)
+		r.Produce(hotRecords(`{"n":%d}`)...)
 	}
-	require.Len(t, r.query("update writebehind.checkpoints set held = 'an earlier fault' returning 1"), 1)
-	require.Greater(t, r.drain().Rows, int64(10), "one window has taken the whole backlog")
-	require.Equal(t, []string{"49945"}, r.query("select sum(n) from t"))
+	require.Len(t, r.Query("update writebehind.checkpoints set held = 'an earlier fault' returning 1"), 1)
+	require.Greater(t, r.Drain().Rows, int64(10), "one window has taken the whole backlog")
+	require.Equal(t, []string{"49945"}, r.Query("select sum(n) from t"))
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/model"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
-	"github.com/writebehind/writebehind/sinkworker"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -104,19 +104,19 @@ func TestEveryTypeInTheMiddleOfABatch(t *testing.T) {
 				expectations = append(expectations, expectation{column, cases[i], cases[i+1]})
 			}
 		}
-		r := prepareRig(t, url, customTypes+"create table t (id int primary key, "+strings.Join(columns, ", ")+")", topics.Stream{Partitions: 1})
-		require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig()))
+		r := testrig.Prepare(t, url, customTypes+"create table t (id int primary key, "+strings.Join(columns, ", ")+")", topics.Stream{Partitions: 1})
+		r.Init()
 		whole := "{" + strings.Join(ordinary, ",") + "}"
 		lines := []string{"-1|" + whole}
 		for i, e := range expectations {
 			lines = append(lines, fmt.Sprintf("%d|{%q:%s}", 2*i, e.column, e.value), fmt.Sprint(2*i+1, "|", whole))
 		}
-		r.produce(lines...)
-		r.drain()
+		r.Produce(lines...)
+		r.Drain()
 
 		dead := map[string]string{}
 		for i, e := range expectations {
-			got := r.query(fmt.Sprintf("select %s from t where id = %d", e.column, 2*i))
+			got := r.Query(fmt.Sprintf("select %s from t where id = %d", e.column, 2*i))
 			if word, rejected := strings.CutPrefix(e.want, "!"); rejected {
 				dead[fmt.Sprint(2*i)] = word
 				require.Empty(t, got, e.value)
@@ -124,8 +124,8 @@ func TestEveryTypeInTheMiddleOfABatch(t *testing.T) {
 				require.Equal(t, []string{e.want}, got, e.value)
 			}
 		}
-		r.requireDead(dead)
-		require.Equal(t, []string{fmt.Sprint(len(expectations)+1, "|1")}, r.query(`select count(*), count(distinct (to_jsonb(t) - 'id' - '`+columnOf(columns, "json")+`')) from t where id % 2 <> 0`))
+		r.RequireDead(dead)
+		require.Equal(t, []string{fmt.Sprint(len(expectations)+1, "|1")}, r.Query(`select count(*), count(distinct (to_jsonb(t) - 'id' - '`+columnOf(columns, "json")+`')) from t where id % 2 <> 0`))
 	})
 }
 
@@ -141,18 +141,18 @@ func columnOf(columns []string, typeName string) string {
 // TestOddValuesWithoutARejectInTheBatch covers the binary forms, which one odd text in a column turns off.
 func TestOddValuesWithoutARejectInTheBatch(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, `create table t (id int primary key, n bigint, f float8, at timestamptz, wall timestamp(0), day date)`, topics.Stream{Partitions: 1})
-	r.produce(
+	r := testrig.New(t, `create table t (id int primary key, n bigint, f float8, at timestamptz, wall timestamp(0), day date)`, topics.Stream{Partitions: 1})
+	r.Produce(
 		`1|{"n":1,"f":1,"at":"2026-03-01T12:00:00Z","wall":"2026-03-01T12:00:00","day":"2026-03-01"}`,
 		`2|{"n":-9223372036854775808,"f":5e-324,"at":"0001-01-01T00:00:00Z","wall":"1999-12-31T23:59:59.5Z","day":"1969-12-31T23:00:00-08:00"}`,
 		`3|{"n":null}`,
 		`4|{"n":9223372036854775807,"f":-1.7976931348623157e308,"at":"9999-12-31T23:59:59.9999985+01:00","wall":"2000-01-01 00:00:00.5","day":"9999-12-31"}`)
-	require.EqualValues(t, 1, r.drain().Transactions)
-	require.Equal(t, r.query(`select * from (values
+	require.EqualValues(t, 1, r.Drain().Transactions)
+	require.Equal(t, r.Query(`select * from (values
 		(1, 1, 1::float8, '2026-03-01T12:00:00Z'::timestamptz, '2026-03-01T12:00:00'::timestamp(0), '2026-03-01'::date),
 		(2, '-9223372036854775808'::int8, '5e-324', '0001-01-01T00:00:00Z', '1999-12-31T23:59:59.5Z'::timestamp(0), '1969-12-31T23:00:00-08:00'),
 		(3, null, null, null, null, null),
-		(4, 9223372036854775807, '-1.7976931348623157e308', '9999-12-31T23:59:59.9999985+01:00', '2000-01-01 00:00:00.5'::timestamp(0), '9999-12-31')) v`), r.rows())
+		(4, 9223372036854775807, '-1.7976931348623157e308', '9999-12-31T23:59:59.9999985+01:00', '2000-01-01 00:00:00.5'::timestamp(0), '9999-12-31')) v`), r.Rows())
 }
 
 func TestWhatPutWroteAReadThroughReturns(t *testing.T) {
@@ -193,14 +193,14 @@ func TestWhatPutWroteAReadThroughReturns(t *testing.T) {
 		Doc: pair{1, "x"}, Pair: pair{2, "y"}, Stringified: pair{3, "z"}, Attrs: map[string]string{"k": "v"},
 	}
 	onEveryServer(t, func(t *testing.T, url string) {
-		r := prepareRig(t, url, customTypes+`create table t (
+		r := testrig.Prepare(t, url, customTypes+`create table t (
 			id bigint primary key, big numeric, float float8, single real, flag bool, text text, price numeric(6,2), span int4range, coords pair,
 			whole numeric(6,2), intext text, quoted bigint, exact numeric, pointer text, nil text, bytes bytea, blobs bytea[],
 			at timestamptz, wall timestamp, day date, days date[], elapsed bigint, uuid uuid, addr inet, tags text[], grid int[],
 			doc jsonb, pair pair, stringified text, attrs hstore)`, topics.Stream{})
-		require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig()))
-		r.startSink()
-		store := open(r, ingest.Options[int64, value]{})
+		r.Init()
+		r.StartSink()
+		store := testrig.Open(r, ingest.Options[int64, value]{})
 		put(r, store, 7, want, ingest.WriteThrough())
 		require.Equal(t, want, get(r, store, 7))
 		require.EqualValues(t, 1, store.Stats().Misses)
@@ -208,9 +208,9 @@ func TestWhatPutWroteAReadThroughReturns(t *testing.T) {
 		// Dead letters and their lookup use other statements, which must pass the pooler too.
 		wrong := want
 		wrong.Price = "much"
-		_, err := store.Put(r.ctx, 7, wrong, ingest.WriteThrough())
+		_, err := store.Put(r.Ctx, 7, wrong, ingest.WriteThrough())
 		require.ErrorContains(t, err, "invalid input syntax for type numeric")
 		put(r, store, 7, want, ingest.WriteThrough())
-		require.Len(t, r.letters(model.StateSuperseded), 1)
+		require.Len(t, r.Letters(model.StateSuperseded), 1)
 	})
 }

@@ -27,6 +27,7 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/writebehind/writebehind/ingest"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -197,21 +198,21 @@ func compareWithPgx[V any](t *testing.T, onlyWithPostgres bool) {
 	for _, c := range cases {
 		schema += fmt.Sprintf(", %s %s", c.field, c.column)
 	}
-	r := newRig(t, schema+")", topics.Stream{Partitions: 1})
-	conn, err := pgx.Connect(r.ctx, r.url)
+	r := testrig.New(t, schema+")", topics.Stream{Partitions: 1})
+	conn, err := pgx.Connect(r.Ctx, r.URL)
 	require.NoError(t, err)
-	defer conn.Close(r.ctx)
+	defer conn.Close(r.Ctx)
 	hstore := &pgtype.Type{Name: "hstore", Codec: pgtype.HstoreCodec{}}
-	require.NoError(t, conn.QueryRow(r.ctx, "select 'hstore'::regtype::oid").Scan(&hstore.OID))
+	require.NoError(t, conn.QueryRow(r.Ctx, "select 'hstore'::regtype::oid").Scan(&hstore.OID))
 	conn.TypeMap().RegisterType(hstore)
 	openOn := func(client *ingest.Client) *ingest.Store[int, V] {
-		store, err := ingest.OpenWith(r.ctx, client, r.stream, ingest.Options[int, V]{ReadTimeout: patience, Strict: true})
+		store, err := ingest.OpenWith(r.Ctx, client, r.Stream, ingest.Options[int, V]{ReadTimeout: patience, Strict: true})
 		require.NoError(t, err)
 		return store
 	}
-	writers := map[int]*ingest.Store[int, V]{byStore: openOn(r.connect())}
+	writers := map[int]*ingest.Store[int, V]{byStore: openOn(r.Connect())}
 	if !onlyWithPostgres {
-		writers[byStoreWithoutPostgres] = openOn(r.connect(func(c *ingest.Config) { c.Postgres = nil }))
+		writers[byStoreWithoutPostgres] = openOn(r.Connect(func(c *ingest.Config) { c.Postgres = nil }))
 	}
 
 	for i := range rows {
@@ -222,7 +223,7 @@ func compareWithPgx[V any](t *testing.T, onlyWithPostgres bool) {
 			values = append(values, c.value(i).Interface())
 			names, places = names+", "+c.field, fmt.Sprintf("%s, $%d", places, len(values))
 		}
-		_, err := conn.Exec(r.ctx, "insert into t ("+names+") values ("+places+")", values...)
+		_, err := conn.Exec(r.Ctx, "insert into t ("+names+") values ("+places+")", values...)
 		require.NoError(t, err)
 		for by, store := range writers {
 			put(r, store, by+i, row)
@@ -231,11 +232,11 @@ func compareWithPgx[V any](t *testing.T, onlyWithPostgres bool) {
 	compareReads := func(store *ingest.Store[int, V]) {
 		for i := range rows {
 			for by := range writers {
-				got, err := store.Get(r.ctx, by+i, ingest.Strong())
+				got, err := store.Get(r.Ctx, by+i, ingest.Strong())
 				require.NoError(t, err)
 				for _, c := range cases {
 					want := reflect.New(c.value(i).Type())
-					require.NoError(t, conn.QueryRow(r.ctx, "select "+c.field+" from t where id = $1", byPgx+i).Scan(want.Interface()), c.field)
+					require.NoError(t, conn.QueryRow(r.Ctx, "select "+c.field+" from t where id = $1", byPgx+i).Scan(want.Interface()), c.field)
 					diff := valueDiff(want.Elem().Interface(), reflect.ValueOf(got).FieldByName(c.field).Interface())
 					assert.Empty(t, diff, "%s on %s, key %d", c.field, c.column, by+i)
 				}
@@ -243,14 +244,14 @@ func compareWithPgx[V any](t *testing.T, onlyWithPostgres bool) {
 		}
 	}
 	compareReads(writers[byStore])
-	r.drain()
-	require.Empty(t, r.query("select key, reason from writebehind.dead_letters"))
-	compareReads(openOn(r.connect()))
+	r.Drain()
+	require.Empty(t, r.Query("select key, reason from writebehind.dead_letters"))
+	compareReads(openOn(r.Connect()))
 
 	journal := journalFields(r, rows*len(writers))
 	for i := range rows {
 		for _, c := range cases {
-			stored := func(by int) []string { return r.query(fmt.Sprintf("select %s from t where id = %d", c.field, by+i)) }
+			stored := func(by int) []string { return r.Query(fmt.Sprintf("select %s from t where id = %d", c.field, by+i)) }
 			want := stored(byPgx)
 			for by := range writers {
 				assert.Equal(t, want, stored(by), "%s on %s, key %d", c.field, c.column, by+i)
@@ -264,19 +265,19 @@ func compareWithPgx[V any](t *testing.T, onlyWithPostgres bool) {
 }
 
 // journalFields returns each record's fields by its key.
-func journalFields(r *rig, records int) map[int]map[string]json.RawMessage {
-	consumer, err := r.kafka.NewClient(kgo.ConsumeTopics(r.stream.Name))
-	require.NoError(r.t, err)
+func journalFields(r *testrig.Rig, records int) map[int]map[string]json.RawMessage {
+	consumer, err := r.Kafka.NewClient(kgo.ConsumeTopics(r.Stream.Name))
+	require.NoError(r.T, err)
 	defer consumer.Close()
 	values := map[int]map[string]json.RawMessage{}
 	for len(values) < records {
-		fetches := consumer.PollFetches(r.ctx)
-		require.NoError(r.t, fetches.Err())
+		fetches := consumer.PollFetches(r.Ctx)
+		require.NoError(r.T, fetches.Err())
 		fetches.EachRecord(func(record *kgo.Record) {
 			key, err := strconv.Atoi(string(record.Key))
-			require.NoError(r.t, err)
+			require.NoError(r.T, err)
 			var fields map[string]json.RawMessage
-			require.NoError(r.t, json.Unmarshal(record.Value, &fields))
+			require.NoError(r.T, json.Unmarshal(record.Value, &fields))
 			values[key] = fields
 		})
 	}

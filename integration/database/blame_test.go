@@ -12,6 +12,7 @@ import (
 	"github.com/writebehind/writebehind/internal/cli/servers"
 	"github.com/writebehind/writebehind/internal/model"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -48,15 +49,15 @@ func TestAValueThatAloneFailsIsADeadLetterWhateverItsCode(t *testing.T) {
 	} {
 		t.Run(code, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, c.table, topics.Stream{Partitions: 1})
-			r.produce(valueLines(c.bad, c.good, c.bad, c.bad, c.good, c.good, c.good, c.bad)...)
-			r.drain()
-			require.Equal(t, []string{"1", "4", "5", "6"}, r.query("select id from t order by 1"))
-			r.requireDead(map[string]string{"0": code, "2": code, "3": code, "7": code})
+			r := testrig.New(t, c.table, topics.Stream{Partitions: 1})
+			r.Produce(valueLines(c.bad, c.good, c.bad, c.bad, c.good, c.good, c.good, c.bad)...)
+			r.Drain()
+			require.Equal(t, []string{"1", "4", "5", "6"}, r.Query("select id from t order by 1"))
+			r.RequireDead(map[string]string{"0": code, "2": code, "3": code, "7": code})
 
-			r.redrive()
-			r.drain()
-			require.Len(t, r.letters(model.StateOpen), 4, "a redrive that fails again holds nothing")
+			r.Redrive()
+			r.Drain()
+			require.Len(t, r.Letters(model.StateOpen), 4, "a redrive that fails again holds nothing")
 		})
 	}
 }
@@ -71,27 +72,27 @@ func TestANewSinkJudgesALoneRecordByTheOneBeforeIt(t *testing.T) {
 				table += "; alter table t drop constraint t_pkey, alter id set default 1"
 			}
 			stream.Partitions = 1
-			r := newRig(t, table, stream)
-			r.produce(`1|{"v":"work_mem","n":1}`)
-			r.drain()
-			r.produce(`2|{"v":"nonesuch"}`)
-			r.drain()
-			r.requireRows("1|work_mem|1")
-			r.requireDead(map[string]string{"2": "42704"})
+			r := testrig.New(t, table, stream)
+			r.Produce(`1|{"v":"work_mem","n":1}`)
+			r.Drain()
+			r.Produce(`2|{"v":"nonesuch"}`)
+			r.Drain()
+			r.RequireRows("1|work_mem|1")
+			r.RequireDead(map[string]string{"2": "42704"})
 
-			r.produce(`3|{"v":"nonesuch"}`)
-			r.startSink().awaitReason(r, sinkworker.Held, "0 of 0 other records passed")
+			r.Produce(`3|{"v":"nonesuch"}`)
+			r.StartSink().AwaitReason(r, sinkworker.Held, "0 of 0 other records passed")
 		})
 	}
 }
 
 func TestAStrayDateIsTheRecordsFault(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, byDay, topics.Stream{Partitions: 1, MaxBatch: 1})
-	r.produce(`[1,"1970-01-01"]|{}`, `[2,"2001-05-05"]|{}`)
-	r.drain()
-	r.requireRows("2|2001-05-05")
-	r.requireDead(map[string]string{`[1,"1970-01-01"]`: "no partition"})
+	r := testrig.New(t, byDay, topics.Stream{Partitions: 1, MaxBatch: 1})
+	r.Produce(`[1,"1970-01-01"]|{}`, `[2,"2001-05-05"]|{}`)
+	r.Drain()
+	r.RequireRows("2|2001-05-05")
+	r.RequireDead(map[string]string{`[1,"1970-01-01"]`: "no partition"})
 }
 
 func TestTheDatabasesFaultHoldsTheStreamAndMakesNoDeadLetter(t *testing.T) {
@@ -143,89 +144,89 @@ func TestTheDatabasesFaultHoldsTheStreamAndMakesNoDeadLetter(t *testing.T) {
 			if c.lines == nil {
 				c.lines = valueLines("a", "b", "c")
 			}
-			r := newRig(t, c.table, topics.Stream{Partitions: 1})
-			r.produce(c.lines...)
-			s := r.startSink()
-			s.awaitReason(r, sinkworker.Held, c.says)
-			s.awaitReason(r, sinkworker.Held, "(partition 0, offset 0)")
-			r.exec(c.repair)
-			r.awaitCount(len(c.lines))
-			r.requireDead(nil)
+			r := testrig.New(t, c.table, topics.Stream{Partitions: 1})
+			r.Produce(c.lines...)
+			s := r.StartSink()
+			s.AwaitReason(r, sinkworker.Held, c.says)
+			s.AwaitReason(r, sinkworker.Held, "(partition 0, offset 0)")
+			r.Exec(c.repair)
+			r.AwaitCount(len(c.lines))
+			r.RequireDead(nil)
 		})
 	}
 }
 
 func TestARecordThatFailsAfterTheDatabaseBrokeIsNotJudgedByThoseBeforeIt(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, hooked("insert into audit values (1)")+`; create table audit (month int) partition by list (month);
+	r := testrig.New(t, hooked("insert into audit values (1)")+`; create table audit (month int) partition by list (month);
 		create table first partition of audit default`, topics.Stream{Partitions: 1})
-	s := r.startSink()
-	r.produce(`1|{}`)
-	r.awaitCount(1)
-	r.exec("drop table first")
-	r.produce(`2|{}`)
-	s.awaitReason(r, sinkworker.Held, "0 of 1 other records passed")
-	r.requireDead(nil)
+	s := r.StartSink()
+	r.Produce(`1|{}`)
+	r.AwaitCount(1)
+	r.Exec("drop table first")
+	r.Produce(`2|{}`)
+	s.AwaitReason(r, sinkworker.Held, "0 of 1 other records passed")
+	r.RequireDead(nil)
 }
 
 func TestAFullNotifyQueueHoldsTheStream(t *testing.T) {
 	t.Parallel()
 	server := testenv.StartPostgres(t, servers.PostgresOptions{BinDir: testenv.Postgres18BinDir(t), Settings: map[string]string{"max_notify_queue_pages": "64"}})
-	r := prepareRig(t, testenv.DatabaseOn(t, server.URL()), hooked("perform pg_notify('c', repeat('x', 7000) || new.id)"), topics.Stream{Partitions: 1, MaxBatch: 10})
-	require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig()))
-	listener := testenv.PoolOn(t, r.url)
-	conn, err := listener.Acquire(r.ctx)
+	r := testrig.Prepare(t, testenv.DatabaseOn(t, server.URL()), hooked("perform pg_notify('c', repeat('x', 7000) || new.id)"), topics.Stream{Partitions: 1, MaxBatch: 10})
+	r.Init()
+	listener := testenv.PoolOn(t, r.URL)
+	conn, err := listener.Acquire(r.Ctx)
 	require.NoError(t, err)
 	defer conn.Release()
 	for _, sql := range []string{"listen c", "begin"} { // a listener reads nothing while it is in a transaction
-		_, err = conn.Exec(r.ctx, sql)
+		_, err = conn.Exec(r.Ctx, sql)
 		require.NoError(t, err)
 	}
-	r.produce(valueLines(make([]string, 80)...)...)
-	r.startSink().awaitReason(r, sinkworker.Held, "NOTIFY queue")
-	require.NoError(t, conn.Conn().Close(r.ctx))
-	r.awaitCount(80)
-	r.requireDead(nil)
+	r.Produce(valueLines(make([]string, 80)...)...)
+	r.StartSink().AwaitReason(r, sinkworker.Held, "NOTIFY queue")
+	require.NoError(t, conn.Conn().Close(r.Ctx))
+	r.AwaitCount(80)
+	r.RequireDead(nil)
 }
 
 func TestAnOperatorTurnsAHeldRecordIntoADeadLetter(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, hooked("if new.v = 'x' then perform missing(); end if"), topics.Stream{Partitions: 1})
-	r.produce(valueLines("a", "x", "x", "b")...)
-	s, operator := r.startSink(), r.operator()
+	r := testrig.New(t, hooked("if new.v = 'x' then perform missing(); end if"), topics.Stream{Partitions: 1})
+	r.Produce(valueLines("a", "x", "x", "b")...)
+	s, operator := r.StartSink(), r.Operator()
 	for _, offset := range []int64{1, 2} {
-		r.eventually("the status names the record", func() bool {
-			return strings.Contains(r.stored().Checkpoints[0].Held, fmt.Sprintf(`key "%d" (partition 0, offset %[1]d)`, offset))
+		r.Eventually("the status names the record", func() bool {
+			return strings.Contains(r.Stored().Checkpoints[0].Held, fmt.Sprintf(`key "%d" (partition 0, offset %[1]d)`, offset))
 		})
-		require.Len(t, r.letters(model.StateOpen), int(offset-1))
-		_, err := operator.Reject(r.ctx, r.stream.Name, model.Place{Offset: offset})
+		require.Len(t, r.Letters(model.StateOpen), int(offset-1))
+		_, err := operator.Reject(r.Ctx, r.Stream.Name, model.Place{Offset: offset})
 		require.NoError(t, err)
 	}
-	r.awaitRows("0|a", "3|b")
-	r.requireDead(map[string]string{"1": "operator", "2": "operator"})
-	s.await(sinkworker.Running)
+	r.AwaitRows("0|a", "3|b")
+	r.RequireDead(map[string]string{"1": "operator", "2": "operator"})
+	s.Await(sinkworker.Running)
 
 	for at, says := range map[model.Place]string{{Offset: 3}: "dealt with", {Offset: 4}: "no offset 4", {Partition: 1}: "no partition 1"} {
-		_, err := operator.Reject(r.ctx, r.stream.Name, at)
+		_, err := operator.Reject(r.Ctx, r.Stream.Name, at)
 		require.ErrorContains(t, err, says)
 	}
-	r.exec("drop trigger hook on t")
-	r.redrive()
-	r.awaitCount(4)
+	r.Exec("drop trigger hook on t")
+	r.Redrive()
+	r.AwaitCount(4)
 }
 
 // asNewRole makes a sink log in as a role that owns nothing, so that row-level security applies to it.
-func (r *rig) asNewRole() func(*sinkworker.Config) {
-	r.t.Helper()
-	role := r.pool.Config().ConnConfig.Database
-	r.exec(fmt.Sprintf(`create role %s; grant usage on schema writebehind to %[1]s; grant all on all tables in schema writebehind, public to %[1]s`, role))
-	r.t.Cleanup(func() { r.exec(fmt.Sprintf("drop owned by %s; drop role %[1]s", role)) })
-	address, err := url.Parse(r.url)
-	require.NoError(r.t, err)
+func asNewRole(r *testrig.Rig) func(*sinkworker.Config) {
+	r.T.Helper()
+	role := r.Pool.Config().ConnConfig.Database
+	r.Exec(fmt.Sprintf(`create role %s; grant usage on schema writebehind to %[1]s; grant all on all tables in schema writebehind, public to %[1]s`, role))
+	r.T.Cleanup(func() { r.Exec(fmt.Sprintf("drop owned by %s; drop role %[1]s", role)) })
+	address, err := url.Parse(r.URL)
+	require.NoError(r.T, err)
 	query := address.Query()
 	query.Set("role", role)
 	address.RawQuery = query.Encode()
-	pool := testenv.PoolOn(r.t, address.String())
+	pool := testenv.PoolOn(r.T, address.String())
 	return func(c *sinkworker.Config) { c.Postgres = pool }
 }
 
@@ -245,29 +246,29 @@ func TestRowSecurityWithoutAPolicyForTheSinkHoldsTheStream(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, "create table t (id int primary key, v text); insert into t values (1, 'a')", topics.Stream{Partitions: 1})
-			s := r.startSink(r.asNewRole())
-			s.await(sinkworker.Running)
-			r.exec("alter table t enable row level security;" + c.policies)
-			r.produce(c.line)
-			s.awaitReason(r, sinkworker.Held, c.says)
-			r.exec("create policy sink on t using (true)")
-			r.awaitRows(c.want...)
-			r.produce(`9|`)
-			r.eventually("a delete of no row passes", func() bool { return r.stored().Checkpoints[0].Offset == 2 })
-			r.requireDead(nil)
+			r := testrig.New(t, "create table t (id int primary key, v text); insert into t values (1, 'a')", topics.Stream{Partitions: 1})
+			s := r.StartSink(asNewRole(r))
+			s.Await(sinkworker.Running)
+			r.Exec("alter table t enable row level security;" + c.policies)
+			r.Produce(c.line)
+			s.AwaitReason(r, sinkworker.Held, c.says)
+			r.Exec("create policy sink on t using (true)")
+			r.AwaitRows(c.want...)
+			r.Produce(`9|`)
+			r.Eventually("a delete of no row passes", func() bool { return r.Stored().Checkpoints[0].Offset == 2 })
+			r.RequireDead(nil)
 		})
 	}
 }
 
 func TestARecordOutsideTheSinksPolicyIsADeadLetter(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, `create table t (id int primary key, v text); insert into t values (8, 'theirs'), (9, 'ours');
+	r := testrig.New(t, `create table t (id int primary key, v text); insert into t values (8, 'theirs'), (9, 'ours');
 		alter table t enable row level security; create policy p on t using (v = 'ours')`, topics.Stream{Partitions: 1})
-	r.produce(`1|{"v":"theirs"}`, `2|{"v":"ours"}`, `8|`, `9|`, `3|{"v":"ours"}`, `3|`)
-	r.drain(r.asNewRole())
-	r.requireRows("2|ours", "8|theirs")
-	r.requireDead(map[string]string{"1": "row-level security", "8": "hidden"})
+	r.Produce(`1|{"v":"theirs"}`, `2|{"v":"ours"}`, `8|`, `9|`, `3|{"v":"ours"}`, `3|`)
+	r.Drain(asNewRole(r))
+	r.RequireRows("2|ours", "8|theirs")
+	r.RequireDead(map[string]string{"1": "row-level security", "8": "hidden"})
 }
 
 func TestAWriteThatATriggerCancelsLeavesTheOneBeforeIt(t *testing.T) {
@@ -291,11 +292,11 @@ func TestAWriteThatATriggerCancelsLeavesTheOneBeforeIt(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c.stream.Partitions = 1
-			r := newRig(t, table, c.stream)
-			r.produce(c.lines...)
-			r.drain()
-			r.requireRows(c.want...)
-			r.requireDead(nil)
+			r := testrig.New(t, table, c.stream)
+			r.Produce(c.lines...)
+			r.Drain()
+			r.RequireRows(c.want...)
+			r.RequireDead(nil)
 		})
 	}
 }

@@ -7,18 +7,19 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
 
 // These tests are about streams whose tables a foreign key ties together.
 
-// produceAt is produce for a record with a given timestamp, in seconds from one moment.
-func (r *rig) produceAt(second int, line string) {
-	r.t.Helper()
-	record := r.recordsOf([]string{line})[0]
+// produceAt is Produce for a record with a given timestamp, in seconds from one moment.
+func produceAt(r *testrig.Rig, second int, line string) {
+	r.T.Helper()
+	record := r.Records(line)[0]
 	record.Timestamp = started.Add(time.Duration(second) * time.Second)
-	r.produceRaw(record)
+	r.Send(record)
 }
 
 var started = time.Now()
@@ -31,50 +32,50 @@ func TestAParentsDeleteWaitsForTheStreamOfItsChildren(t *testing.T) {
 	for _, action := range []string{"", "on delete restrict", "deferrable initially deferred"} {
 		t.Run(action, func(t *testing.T) {
 			t.Parallel()
-			children := newRig(t, fmt.Sprintf(family, action), topics.Stream{Partitions: 1})
-			parents := children.sibling(topics.Stream{Table: "p"})
-			children.produceAt(2, `2|{"p":1}`) // by a clock that is ahead
-			children.produceAt(2, `1|`)
-			children.produceAt(2, `2|`)
-			parents.produceAt(1, `1|`)
-			parents.startSink().awaitReason(parents, sinkworker.Waiting, "waiting for stream "+children.stream.Name)
-			children.drain()
-			parents.awaitCount(0)
-			parents.requireDead(nil)
+			children := testrig.New(t, fmt.Sprintf(family, action), topics.Stream{Partitions: 1})
+			parents := children.Sibling(topics.Stream{Table: "p"})
+			produceAt(children, 2, `2|{"p":1}`) // by a clock that is ahead
+			produceAt(children, 2, `1|`)
+			produceAt(children, 2, `2|`)
+			produceAt(parents, 1, `1|`)
+			parents.StartSink().AwaitReason(parents, sinkworker.Waiting, "waiting for stream "+children.Stream.Name)
+			children.Drain()
+			parents.AwaitCount(0)
+			parents.RequireDead(nil)
 		})
 	}
 }
 
 func TestStreamsThatWaitForEachOtherRejectTheRecordThatIsBad(t *testing.T) {
 	t.Parallel()
-	start := func(t *testing.T) (parents, children *rig, drain func()) {
-		children = newRig(t, fmt.Sprintf(family, ""), topics.Stream{Partitions: 1})
-		parents = children.sibling(topics.Stream{Table: "p"})
-		return parents, children, func() { children.drain(func(c *sinkworker.Config) { c.Streams = append(c.Streams, parents.stream) }) }
+	start := func(t *testing.T) (parents, children *testrig.Rig, drain func()) {
+		children = testrig.New(t, fmt.Sprintf(family, ""), topics.Stream{Partitions: 1})
+		parents = children.Sibling(topics.Stream{Table: "p"})
+		return parents, children, func() { children.Drain(func(c *sinkworker.Config) { c.Streams = append(c.Streams, parents.Stream) }) }
 	}
 	t.Run("a delete of a parent in use", func(t *testing.T) {
 		t.Parallel()
 		parents, children, drain := start(t)
-		partition, second := parents.stored().KeyFormat.Partition, 2
+		partition, second := parents.Stored().KeyFormat.Partition, 2
 		for partition(fmt.Append(nil, second)) != partition([]byte("1")) {
 			second++
 		}
-		parents.produceAt(1, `1|`)
-		parents.produceAt(2, fmt.Sprint(second, `|{}`))
-		children.produceAt(3, fmt.Sprintf(`2|{"p":%d}`, second))
+		produceAt(parents, 1, `1|`)
+		produceAt(parents, 2, fmt.Sprint(second, `|{}`))
+		produceAt(children, 3, fmt.Sprintf(`2|{"p":%d}`, second))
 		drain()
-		parents.requireDead(map[string]string{"1": "foreign key"})
-		children.requireRows("1|1", fmt.Sprint("2|", second))
+		parents.RequireDead(map[string]string{"1": "foreign key"})
+		children.RequireRows("1|1", fmt.Sprint("2|", second))
 	})
 	t.Run("an orphan", func(t *testing.T) {
 		t.Parallel()
 		parents, children, drain := start(t)
-		children.produceAt(1, `2|{"p":404}`)
-		children.produceAt(2, `1|`)
-		parents.produceAt(3, `1|`)
+		produceAt(children, 1, `2|{"p":404}`)
+		produceAt(children, 2, `1|`)
+		produceAt(parents, 3, `1|`)
 		drain()
-		children.requireDead(map[string]string{"2": "foreign key"})
-		require.Empty(t, parents.query("select from p"))
+		children.RequireDead(map[string]string{"2": "foreign key"})
+		require.Empty(t, parents.Query("select from p"))
 	})
 }
 
@@ -88,60 +89,60 @@ func TestAChildIsNotLostToAnEarlierDeleteOfItsParent(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			children := newRig(t, tables, topics.Stream{Partitions: 1})
-			parents := children.sibling(topics.Stream{Table: "p"})
-			s := children.startSink()
-			parents.produce(`2|{}`)
-			children.produce(`2|{"p":1}`)
-			children.awaitCount(2) // a backlog without a delete keeps nothing back
+			children := testrig.New(t, tables, topics.Stream{Partitions: 1})
+			parents := children.Sibling(topics.Stream{Table: "p"})
+			s := children.StartSink()
+			parents.Produce(`2|{}`)
+			children.Produce(`2|{"p":1}`)
+			children.AwaitCount(2) // a backlog without a delete keeps nothing back
 
-			parents.produce(`1|`, `1|{}`)
-			children.produce(`1|`, `2|`)
-			children.produceAt(-60, `3|{"p":1}`) // by a clock that is behind
-			s.awaitReason(children, sinkworker.Waiting, "could cascade")
-			children.requireRows()
-			parents.drain()
-			children.awaitRows("3|1")
-			children.requireDead(nil)
+			parents.Produce(`1|`, `1|{}`)
+			children.Produce(`1|`, `2|`)
+			produceAt(children, -60, `3|{"p":1}`) // by a clock that is behind
+			s.AwaitReason(children, sinkworker.Waiting, "could cascade")
+			children.RequireRows()
+			parents.Drain()
+			children.AwaitRows("3|1")
+			children.RequireDead(nil)
 		})
 	}
 }
 
 func TestAChildWaitsOnlyForTheDeletesThatCameBeforeIt(t *testing.T) {
 	t.Parallel()
-	children := newRig(t, fmt.Sprintf(family, "on delete cascade")+`; insert into p values (2);
+	children := testrig.New(t, fmt.Sprintf(family, "on delete cascade")+`; insert into p values (2);
 		create table theirs (t int references t on delete cascade); insert into theirs values (1)`, topics.Stream{Partitions: 1})
-	parents := children.sibling(topics.Stream{Table: "p"})
-	children.produceAt(1, `1|{"p":2}`)
-	parents.produceAt(2, `1|`)
-	children.produceAt(3, `2|{"p":1}`)
-	children.startSink().awaitReason(children, sinkworker.Waiting, "could cascade")
-	children.requireRows("1|2")
-	children.eventually("status shows the wait", func() bool {
-		status, err := children.operator().Status(children.ctx, children.stream)
+	parents := children.Sibling(topics.Stream{Table: "p"})
+	produceAt(children, 1, `1|{"p":2}`)
+	produceAt(parents, 2, `1|`)
+	produceAt(children, 3, `2|{"p":1}`)
+	children.StartSink().AwaitReason(children, sinkworker.Waiting, "could cascade")
+	children.RequireRows("1|2")
+	children.Eventually("status shows the wait", func() bool {
+		status, err := children.Operator().Status(children.Ctx, children.Stream)
 		require.NoError(t, err)
 		return status.State == sinkworker.Waiting
 	})
 
-	parents.drain()
-	children.eventually("the orphan is judged", func() bool { return children.stored().Checkpoints[0].Offset == 2 })
-	children.requireDead(map[string]string{"2": "foreign key"})
-	require.Equal(t, []string{"1"}, children.query("select t from theirs"), "the child that moved was never deleted")
+	parents.Drain()
+	children.Eventually("the orphan is judged", func() bool { return children.Stored().Checkpoints[0].Offset == 2 })
+	children.RequireDead(map[string]string{"2": "foreign key"})
+	require.Equal(t, []string{"1"}, children.Query("select t from theirs"), "the child that moved was never deleted")
 }
 
 func TestAGrandchildIsNotLostToAnEarlierDelete(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, `create table g (id int primary key); create table p (id int primary key, g int references g on delete cascade);
+	r := testrig.New(t, `create table g (id int primary key); create table p (id int primary key, g int references g on delete cascade);
 		create table t (id int primary key, p int references p on delete cascade);
 		insert into g select generate_series(1, 20); insert into p select id, id from g`, topics.Stream{})
-	parents, grandparents := r.sibling(topics.Stream{Table: "p"}), r.sibling(topics.Stream{Table: "g", Window: time.Hour})
-	r.startSink(func(c *sinkworker.Config) { c.Streams = append(c.Streams, parents.stream, grandparents.stream) })
+	parents, grandparents := r.Sibling(topics.Stream{Table: "p"}), r.Sibling(topics.Stream{Table: "g", Window: time.Hour})
+	r.StartSink(func(c *sinkworker.Config) { c.Streams = append(c.Streams, parents.Stream, grandparents.Stream) })
 	for i := 1; i <= 20; i++ {
-		grandparents.produce(fmt.Sprint(i, `|`), fmt.Sprint(i, `|{}`))
-		parents.produce(fmt.Sprintf(`%d|{"g":%[1]d}`, i))
-		r.produce(fmt.Sprintf(`%d|{"p":%[1]d}`, i))
+		grandparents.Produce(fmt.Sprint(i, `|`), fmt.Sprint(i, `|{}`))
+		parents.Produce(fmt.Sprintf(`%d|{"g":%[1]d}`, i))
+		r.Produce(fmt.Sprintf(`%d|{"p":%[1]d}`, i))
 	}
-	r.eventually("all is applied", func() bool { return r.query("select sum(next_offset) from writebehind.checkpoints")[0] == "80" })
-	require.Len(t, r.rows(), 20)
-	r.requireDead(nil)
+	r.Eventually("all is applied", func() bool { return r.Query("select sum(next_offset) from writebehind.checkpoints")[0] == "80" })
+	require.Len(t, r.Rows(), 20)
+	r.RequireDead(nil)
 }

@@ -13,25 +13,25 @@ import (
 	"github.com/writebehind/writebehind/internal/cli/ops"
 	"github.com/writebehind/writebehind/internal/model"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
-	"github.com/writebehind/writebehind/sinkworker"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
-// rigWith is newRig in a database that has settings, each written name=value. The table is made without them.
-func rigWith(t *testing.T, table string, stream topics.Stream, settings ...string) *rig {
+// rigWith is testrig.New in a database that has settings, each written name=value. The table is made without them.
+func rigWith(t *testing.T, table string, stream topics.Stream, settings ...string) *testrig.Rig {
 	t.Helper()
-	r := prepareRig(t, testenv.Database(t), table, stream)
-	r.alterDatabase(settings)
-	r.pool.Reset()
-	require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig()))
+	r := testrig.Prepare(t, testenv.Database(t), table, stream)
+	alterDatabase(r, settings)
+	r.Pool.Reset()
+	r.Init()
 	return r
 }
 
-func (r *rig) alterDatabase(settings []string) {
-	r.t.Helper()
+func alterDatabase(r *testrig.Rig, settings []string) {
+	r.T.Helper()
 	for _, setting := range settings {
 		name, value, _ := strings.Cut(setting, "=")
-		r.exec("alter database " + pgx.Identifier{r.pool.Config().ConnConfig.Database}.Sanitize() + " set " + name + " = '" + value + "'")
+		r.Exec("alter database " + pgx.Identifier{r.Pool.Config().ConnConfig.Database}.Sanitize() + " set " + name + " = '" + value + "'")
 	}
 }
 
@@ -61,38 +61,38 @@ func TestResultsDoNotDependOnTheSessionsSettings(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			plain := prepareRig(t, testenv.Database(t), table, topics.Stream{Partitions: 1})
-			witness, err := pgx.Connect(plain.ctx, plain.url) // it keeps the usual settings
+			plain := testrig.Prepare(t, testenv.Database(t), table, topics.Stream{Partitions: 1})
+			witness, err := pgx.Connect(plain.Ctx, plain.URL) // it keeps the usual settings
 			require.NoError(t, err)
-			defer witness.Close(plain.ctx)
-			plain.alterDatabase(c.settings)
+			defer witness.Close(plain.Ctx)
+			alterDatabase(plain, c.settings)
 			r := *plain
 			if c.pooled {
-				r.url = testenv.PgBouncer(t, r.url)
+				r.URL = testenv.PgBouncer(t, r.URL)
 			}
-			r.pool = testenv.PoolOn(t, r.url)
+			r.Pool = testenv.PoolOn(t, r.URL)
 			const session = "select current_setting('client_encoding'), current_setting('DateStyle'), current_setting('bytea_output'), current_setting('lock_timeout')"
-			before := r.query(session)
-			require.NoError(t, sinkworker.Init(r.ctx, r.sinkConfig()))
+			before := r.Query(session)
+			r.Init()
 
-			r.produce(`a€|{"näme":"first"}`)
-			r.drain()
-			r.produce(`b|{"näme":"too long €€","raw":"AFz/"}`, `a€|{"näme":"Zoë €","raw":"AFz/","at":"2026-03-04T05:06:07Z","tags":[null],"span":"-1 days 02:00:00","page":"a<b/>"}`,
+			r.Produce(`a€|{"näme":"first"}`)
+			r.Drain()
+			r.Produce(`b|{"näme":"too long €€","raw":"AFz/"}`, `a€|{"näme":"Zoë €","raw":"AFz/","at":"2026-03-04T05:06:07Z","tags":[null],"span":"-1 days 02:00:00","page":"a<b/>"}`,
 				`c|{"path":"x","day":"03/04/2026","third":1,"since":"2026-01-01 05:30+05:30"}`)
-			r.drain()
-			letter := r.letters(model.StateOpen)[0]
+			r.Drain()
+			letter := r.Letters(model.StateOpen)[0]
 			require.Equal(t, `{"näme":"too long €€","raw":"AFz/"}`, string(letter.Value))
 			require.Contains(t, letter.Reason, "too long €€")
 			require.WithinDuration(t, time.Now(), letter.RejectedAt, time.Hour)
 
-			_, err = witness.Exec(r.ctx, "alter table t drop constraint short")
+			_, err = witness.Exec(r.Ctx, "alter table t drop constraint short")
 			require.NoError(t, err)
-			_, err = r.operator().Redrive(r.ctx, r.stream.Name, ops.Selection{Reason: "€€"})
+			_, err = r.Operator().Redrive(r.Ctx, r.Stream.Name, ops.Selection{Reason: "€€"})
 			require.NoError(t, err)
-			r.drain()
-			r.requireDead(nil)
+			r.Drain()
+			r.RequireDead(nil)
 
-			rows, err := witness.Query(r.ctx, `select concat_ws('|', id, "näme", raw, at at time zone 'UTC', tags[1] is null, span, page,
+			rows, err := witness.Query(r.Ctx, `select concat_ws('|', id, "näme", raw, at at time zone 'UTC', tags[1] is null, span, page,
 				case id when 'a€' then number end, path, day, third, since at time zone 'UTC') from t order by id`)
 			require.NoError(t, err)
 			got, err := pgx.CollectRows(rows, pgx.RowTo[string])
@@ -103,15 +103,10 @@ func TestResultsDoNotDependOnTheSessionsSettings(t *testing.T) {
 				`c|t|x|2026-04-03|1|2026-01-01 00:00:00`,
 			}, got)
 
-			client, err := ingest.Connect(r.ctx, ingest.Config{Kafka: r.kafka, Postgres: r.pool, Logger: r.logger()})
-			require.NoError(t, err)
-			defer client.Close(r.ctx)
-			store, err := ingest.OpenWith(r.ctx, client, topics.Stream{Name: r.stream.Name}, ingest.Options[string, value]{ReadTimeout: patience})
-			require.NoError(t, err)
-			read, err := store.Get(r.ctx, "a€")
+			read, err := testrig.Open(&r, ingest.Options[string, value]{}).Get(r.Ctx, "a€")
 			require.NoError(t, err)
 			require.Equal(t, value{"Zoë €", []byte{0, '\\', 0xff}, time.Date(2026, 3, 4, 5, 6, 7, 0, time.UTC), []*string{nil}}, read)
-			require.Equal(t, before, r.query(session), "the caller's sessions keep their settings")
+			require.Equal(t, before, r.Query(session), "the caller's sessions keep their settings")
 		})
 	}
 }
@@ -128,12 +123,12 @@ func TestEachKindOfStreamIsRightUnderOddSettings(t *testing.T) {
 			r := rigWith(t, table, stream, "client_encoding=WIN1251", "standard_conforming_strings=off", "DateStyle=Postgres, DMY", "bytea_output=escape",
 				"IntervalStyle=iso_8601", "search_path=nowhere", "default_transaction_isolation=repeatable read")
 			for _, day := range []string{"03", "04"} {
-				r.exec("delete from public.t where " + fmt.Sprint(stream.Append))
-				r.produce(`\x005cff|{"id":"AFz/","at":"2026-03-` + day + `T05:06:07Z","m":"é","span":"P1DT2H"}`)
-				r.drain()
+				r.Exec("delete from public.t where " + fmt.Sprint(stream.Append))
+				r.Produce(`\x005cff|{"id":"AFz/","at":"2026-03-` + day + `T05:06:07Z","m":"é","span":"P1DT2H"}`)
+				r.Drain()
 			}
-			r.requireDead(nil)
-			require.Equal(t, []string{"005cff|1772600767|c3a9|615c62e282ac|93600"}, r.query(`select encode(id, 'hex'), extract(epoch from at)::int,
+			r.RequireDead(nil)
+			require.Equal(t, []string{"005cff|1772600767|c3a9|615c62e282ac|93600"}, r.Query(`select encode(id, 'hex'), extract(epoch from at)::int,
 				encode(convert_to(m::text, 'UTF8'), 'hex'), encode(convert_to(note, 'UTF8'), 'hex'), extract(epoch from span)::int from public.t`))
 		})
 	}
@@ -142,7 +137,7 @@ func TestEachKindOfStreamIsRightUnderOddSettings(t *testing.T) {
 func TestATimeWithoutAZoneIsInTheSessionsZone(t *testing.T) {
 	t.Parallel()
 	r := rigWith(t, `create table t (id int primary key, at timestamptz)`, topics.Stream{}, "TimeZone=Asia/Tokyo")
-	r.produce(`1|{"at":"2026-03-04 09:00:00"}`)
-	r.drain()
-	r.requireRows("1|2026-03-04 00:00:00+00")
+	r.Produce(`1|{"at":"2026-03-04 09:00:00"}`)
+	r.Drain()
+	r.RequireRows("1|2026-03-04 00:00:00+00")
 }

@@ -57,12 +57,12 @@ func copyThroughDebezium(t *testing.T, advised bool, lacking map[string]string) 
 	source := testenv.PoolOn(t, server.URL())
 	change := func(sql string) {
 		t.Helper()
-		_, err := source.Exec(r.ctx, sql)
+		_, err := source.Exec(r.Ctx, sql)
 		require.NoError(t, err)
 	}
 	change(everyType + `; insert into t values (1, ` + usual + `), (2, ` + usual + `)`)
 	r.define(topics.Stream{KeyFormat: topics.FormatJSON, ValueFormat: topics.FormatConnect, Changes: topics.Debezium})
-	worker := r.run()
+	worker := r.StartSink()
 	settings := []string{"skipped.operations=none"}
 	if advised {
 		change(`alter table t replica identity full; insert into t (id, exact) values (0, 'NaN')`)
@@ -72,7 +72,7 @@ func copyThroughDebezium(t *testing.T, advised bool, lacking map[string]string) 
 	awaitRow := func(id int) {
 		t.Helper()
 		const patience = 5 * time.Minute // for Connect to start
-		require.Eventually(t, func() bool { return len(r.rows(fmt.Sprint("select from t where id = ", id))) > 0 }, patience, 200*time.Millisecond)
+		require.Eventually(t, func() bool { return len(r.Literals(fmt.Sprint("select from t where id = ", id))) > 0 }, patience, 200*time.Millisecond)
 	}
 	awaitRow(1) // from the snapshot
 
@@ -100,51 +100,51 @@ func copyThroughDebezium(t *testing.T, advised bool, lacking map[string]string) 
 	require.NoError(t, worker.Ready())
 
 	reasons := map[string]string{}
-	require.NoError(t, r.operator.List(r.ctx, "t", ops.Selection{}, func(l ops.Letter) error {
+	require.NoError(t, r.operator.List(r.Ctx, "t", ops.Selection{}, func(l ops.Letter) error {
 		column, _, _ := strings.Cut(l.Reason, `": the change event lacks `)
 		reasons[string(l.DecodedKey)] = strings.TrimPrefix(column, `column "`)
 		return nil
 	}))
 	require.Equal(t, lacking, reasons)
 	complete := "select * from t where id not in (" + strings.Join(slices.Collect(maps.Keys(lacking)), ",") + ") order by id"
-	rows, _ := source.Query(r.ctx, "select r::text from ("+complete+") r")
+	rows, _ := source.Query(r.Ctx, "select r::text from ("+complete+") r")
 	want, err := pgx.CollectRows(rows, pgx.RowTo[string])
 	require.NoError(t, err)
 	require.GreaterOrEqual(t, len(want), 29)
-	require.Equal(t, want, r.rows(complete))
+	require.Equal(t, want, r.Literals(complete))
 	require.Empty(t, r.verify())
 
 	change(`truncate t`)
-	testenv.Eventually(t, "the truncate holds the stream", func() bool { return strings.Contains(worker.Stats()["t"].Reason, "truncated") })
-	require.Equal(t, want, r.rows(complete))
+	testenv.Eventually(t, "the truncate holds the stream", func() bool { return strings.Contains(worker.StreamStats().Reason, "truncated") })
+	require.Equal(t, want, r.Literals(complete))
 }
 
 // startDebezium runs Kafka Connect until the test ends.
 func startDebezium(r *rig, postgresAddr string, settings []string) {
-	testenv.RealKafka(r)
-	jars, err := servers.ResolveJars(r.ctx, "org.apache.kafka:connect-runtime:4.1.2", "io.debezium:debezium-connector-postgres:3.5.0.Final", "org.slf4j:slf4j-simple:1.7.36")
-	require.NoError(r, err)
+	testenv.RealKafka(r.T)
+	jars, err := servers.ResolveJars(r.Ctx, "org.apache.kafka:connect-runtime:4.1.2", "io.debezium:debezium-connector-postgres:3.5.0.Final", "org.slf4j:slf4j-simple:1.7.36")
+	require.NoError(r.T, err)
 	host, port, err := net.SplitHostPort(postgresAddr)
-	require.NoError(r, err)
+	require.NoError(r.T, err)
 	listener, err := servers.FreeAddr()
-	require.NoError(r, err)
-	dir := r.TempDir()
+	require.NoError(r.T, err)
+	dir := r.T.TempDir()
 	properties := func(name string, lines ...string) string {
 		path := filepath.Join(dir, name+".properties")
-		require.NoError(r, os.WriteFile(path, []byte(strings.Join(lines, "\n")), 0o600))
+		require.NoError(r.T, os.WriteFile(path, []byte(strings.Join(lines, "\n")), 0o600))
 		return path
 	}
 	const converter = "org.apache.kafka.connect.json.JsonConverter"
-	cmd := exec.CommandContext(r.ctx, testenv.Tool(r, "java"), "-Xmx384m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=error",
+	cmd := exec.CommandContext(r.Ctx, testenv.Tool(r.T, "java"), "-Xmx384m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=error",
 		"-cp", jars, "org.apache.kafka.connect.cli.ConnectStandalone",
-		properties("worker", "bootstrap.servers="+strings.Join(r.config.Kafka.Brokers, ","), "listeners=http://"+listener, "plugin.discovery=service_load",
+		properties("worker", "bootstrap.servers="+strings.Join(r.Kafka.Brokers, ","), "listeners=http://"+listener, "plugin.discovery=service_load",
 			"offset.storage.file.filename="+filepath.Join(dir, "offsets"),
 			"key.converter="+converter, "value.converter="+converter, "value.converter.replace.null.with.default=false"),
 		properties("source", "name=source", "connector.class=io.debezium.connector.postgresql.PostgresConnector", "plugin.name=pgoutput",
 			"database.hostname="+host, "database.port="+port, "database.user=postgres", "database.password=unused", "database.dbname=postgres",
 			"topic.prefix=source", "table.include.list=public.t", strings.Join(settings, "\n"),
-			"transforms=route", "transforms.route.type=org.apache.kafka.connect.transforms.RegexRouter", "transforms.route.regex=.*", "transforms.route.replacement="+r.topic))
-	cmd.Stdout, cmd.Stderr = r.Output(), r.Output()
-	require.NoError(r, cmd.Start())
-	r.Cleanup(func() { _ = cmd.Wait() }) // the test's context kills it
+			"transforms=route", "transforms.route.type=org.apache.kafka.connect.transforms.RegexRouter", "transforms.route.regex=.*", "transforms.route.replacement="+r.Topic()))
+	cmd.Stdout, cmd.Stderr = r.T.Output(), r.T.Output()
+	require.NoError(r.T, cmd.Start())
+	r.T.Cleanup(func() { _ = cmd.Wait() }) // the test's context kills it
 }

@@ -28,11 +28,11 @@ func TestTheOperatorsToolsReadAvro(t *testing.T) {
 	r.define(fromRegistry)
 	r.produce(key+long(1)+"|"+value+sized("ada"), key+long(2)+"|"+value+sized("grace"), key+long(3)+"|"+framing(3)+sized("cy"),
 		key+long(4)+"|"+value+"\xff", key+long(4)+"|"+value+sized("di"), key+long(5)+"|"+value+sized("ed"), key+long(5)+"|")
-	r.drain()
-	r.send(&kgo.Record{Key: []byte(long(6)), Value: []byte(sized("flora")), Headers: []kgo.RecordHeader{
+	r.Drain()
+	r.Send(&kgo.Record{Key: []byte(long(6)), Value: []byte(sized("flora")), Headers: []kgo.RecordHeader{
 		{Key: "__key_schema_id", Value: []byte(key)}, {Key: "__value_schema_id", Value: []byte(value)},
 	}})
-	r.drain()
+	r.Drain()
 	r.requireRows("(1,ada)", "(4,di)")
 	letters := r.requireLetters("short", "the registry does not know the schema ID 3", "short")
 	require.Equal(t, []string{key + long(2), value + sized("grace"), "2", `{"name":"grace"}`},
@@ -43,18 +43,18 @@ func TestTheOperatorsToolsReadAvro(t *testing.T) {
 	require.Contains(t, string(printed), `"decoded_key":"2","decoded_value":"{\"name\":\"grace\"}"`)
 	require.Empty(t, r.verify())
 
-	r.exec(`alter table t drop constraint short`)
+	r.Exec(`alter table t drop constraint short`)
 	r.avro(3, nameField)
 	r.redrive()
 	r.requireLetters()
 	all := []string{"(1,ada)", "(2,grace)", "(3,cy)", "(4,di)", "(6,flora)"}
 	r.requireRows(all...)
 
-	r.exec(`update t set name = 'x' where id = 1; delete from t where id = 6; insert into t values (5, 'ed')`)
+	r.Exec(`update t set name = 'x' where id = 1; delete from t where id = 6; insert into t values (5, 'ed')`)
 	require.Equal(t, []string{"1 different", "5 undeleted", "6 missing"}, r.verify())
-	_, err = r.operator.Replay(r.ctx, "t", time.Time{})
+	_, err = r.operator.Replay(r.Ctx, "t", time.Time{})
 	require.NoError(t, err)
-	r.drain()
+	r.Drain()
 	r.requireRows(all...)
 	require.Empty(t, r.verify())
 }
@@ -71,15 +71,15 @@ func TestARegistrysOutageIsWaitedOut(t *testing.T) {
 	})
 	first, second := r.avro(1, nameField), r.avro(2, idField+","+nameField)
 	r.define(topics.Stream{ValueFormat: topics.FormatRegistry})
-	worker := r.run()
+	worker := r.StartSink()
 	r.produce("1|" + first + sized("ada"))
 	awaitRows := func(n int) {
-		testenv.Eventually(t, fmt.Sprint(n, " rows are there"), func() bool { return len(r.rows("select from t")) == n })
+		testenv.Eventually(t, fmt.Sprint(n, " rows are there"), func() bool { return len(r.Literals("select from t")) == n })
 	}
 	awaitRows(1)
 
 	problems := func() string {
-		_, findings := r.operator.Check(r.ctx, r.config.Streams)
+		_, findings := r.operator.Check(r.Ctx, r.SinkConfig().Streams)
 		return fmt.Sprint(findings)
 	}
 	require.NotContains(t, problems(), "schema registry")
@@ -87,7 +87,7 @@ func TestARegistrysOutageIsWaitedOut(t *testing.T) {
 	require.Contains(t, problems(), "schema registry")
 	r.produce("2|"+first+sized("bo"), "3|"+second+long(3)+sized("cy"), "4|"+first+sized("di"))
 	testenv.Eventually(t, "the stream waits for the registry", func() bool {
-		stats := worker.Stats()["t"]
+		stats := worker.StreamStats()
 		return stats.State == sinkworker.Waiting && strings.Contains(stats.Reason, "schema registry")
 	})
 	r.requireRows("(1,ada)", "(2,bo)")
@@ -108,16 +108,16 @@ func TestARegistryThatRefusesHoldsTheStream(t *testing.T) {
 	value := r.avro(1, nameField)
 	r.define(topics.Stream{ValueFormat: topics.FormatRegistry})
 	r.produce("1|"+value+sized("ada"), "2|"+framing(2), "3|"+value+sized("cy"))
-	require.ErrorContains(t, r.tryDrain(), "registry.username")
+	require.ErrorContains(t, r.TryDrain(), "registry.username")
 	r.requireLetters()
-	_, err := r.operator.Reject(r.ctx, "t", model.Place{Offset: 1})
+	_, err := r.operator.Reject(r.Ctx, "t", model.Place{Offset: 1})
 	require.NoError(t, err)
-	r.drain()
+	r.Drain()
 	r.requireRows("(1,ada)", "(3,cy)")
 	require.Equal(t, framing(2), string(r.requireLetters("gave this record up")[0].Value))
 
-	r.config.Registry = topics.Registry{}
-	require.ErrorContains(t, r.tryDrain(), "set registry.url")
+	r.Settings.Registry = topics.Registry{}
+	require.ErrorContains(t, r.TryDrain(), "set registry.url")
 }
 
 // These records decode to far more than a read may take, so the sink must take their one batch in parts.
@@ -130,8 +130,8 @@ func TestABatchThatDecodesToMuchIsAppliedWhole(t *testing.T) {
 		lines = append(lines, "|"+value+long(n)+long(50_000)+long(0))
 	}
 	r.produce(lines...)
-	r.drain()
-	require.Equal(t, []string{"(50,50,250001)"}, r.rows(`select count(*), count(distinct n), min(length(gaps)) from t`))
+	r.Drain()
+	require.Equal(t, []string{"(50,50,250001)"}, r.Literals(`select count(*), count(distinct n), min(length(gaps)) from t`))
 	r.requireLetters("decodes to more than")
 }
 
@@ -139,11 +139,11 @@ func TestARedriveOfKeysThatWereUnreadableSparesNewerRows(t *testing.T) {
 	r := newRig(t, `create table t (id text primary key, name text)`)
 	r.define(topics.Stream{})
 	r.produce(`"a"|{"name":"old"}`, `"b"|{"name":"old"}`, `"b"|{"name":"newer"}`, `"c"|`)
-	r.drain()
+	r.Drain()
 	r.requireLetters("key_format", "key_format", "key_format", "key_format")
 	r.define(topics.Stream{KeyFormat: topics.FormatJSON})
 	r.produce(`{"id":"a"}|{"name":"new"}`, `"c"|{"name":"new"}`)
-	r.drain()
+	r.Drain()
 	require.EqualValues(t, 2, r.redrive().InPlace)
 	r.requireRows("(a,new)", "(b,newer)", "(c,new)")
 	r.requireLetters()
@@ -163,7 +163,7 @@ func TestEvolveFollowsTheSchemas(t *testing.T) {
 	const home = `{"name":"home","type":{"type":"record","name":"h","fields":[{"name":"town","type":"string"}]}}`
 	second := r.avro(3, `{"name":"born","type":{"type":"int","logicalType":"date"}},`+home)
 	r.produce(key+long(2)+"|"+second+long(20513)+sized("Oslo"), key+long(3)+"|"+first+sized("cy"), key+long(4)+"|"+framing(4)+"\x01")
-	r.drain()
+	r.Drain()
 	r.requireLetters("does not know")
 	r.avro(4, `{"name":"isNew","type":"boolean"}`)
 	r.redrive()

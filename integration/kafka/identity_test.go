@@ -39,15 +39,15 @@ func (r *rig) hideIDs() *rig {
 }
 
 func (r *rig) writeAndRead() {
-	r.run(r.config())
+	r.StartSink()
 	writer, reader := open[value](r), open[value](r)
 	for id := range int64(3) {
-		must(writer.Put(r.ctx, id, value{N: id}))(r.t)
+		must(writer.Put(r.Ctx, id, value{N: id}))(r.T)
 	}
-	must(writer.Delete(r.ctx, 0))(r.t)
-	require.Equal(r.t, value{N: 2}, must(reader.Get(r.ctx, 2, ingest.Strong()))(r.t))
-	require.NoError(r.t, writer.Flush(r.ctx))
-	require.Equal(r.t, []string{"1=1", "2=2"}, r.rows())
+	must(writer.Delete(r.Ctx, 0))(r.T)
+	require.Equal(r.T, value{N: 2}, must(reader.Get(r.Ctx, 2, ingest.Strong()))(r.T))
+	require.NoError(r.T, writer.Flush(r.Ctx))
+	require.Equal(r.T, []string{"1=1", "2=2"}, r.rows())
 }
 
 func TestCoreWritesReachReadersAndTheTable(t *testing.T) {
@@ -58,11 +58,11 @@ func TestCoreCountersCountOnceAcrossSinks(t *testing.T) {
 	r := newRig(t, counters()).init()
 	for _, want := range []string{"1=30", "1=60"} {
 		r.put(slices.Repeat([]string{`1|{"n":1}`}, 30)...)
-		require.NoError(t, r.drain())
+		r.Drain()
 		require.Equal(t, []string{want}, r.rows())
 	}
 	r.recreate()
-	require.ErrorContains(t, r.drain(), "deleted and created again")
+	require.ErrorContains(t, r.TryDrain(), "deleted and created again")
 }
 
 func TestWithoutTopicIDsAStreamWorks(t *testing.T) {
@@ -79,11 +79,11 @@ func TestWithoutTopicIDsANewTopicIsNoticed(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, counters()).hideIDs().init()
-			worker, stop := r.run(r.config())
+			worker := r.StartSink()
 			r.put(slices.Repeat([]string{`1|{"n":1}`}, 3)...)
 			r.awaitRows("1=3")
 			if !c.running {
-				stop()
+				worker.Stop()
 			}
 			r.proxy.SetBlackHole(true)
 			r.recreate()
@@ -91,7 +91,7 @@ func TestWithoutTopicIDsANewTopicIsNoticed(t *testing.T) {
 			r.proxy.Cut()
 			r.proxy.Heal()
 			if !c.running {
-				worker, _ = r.run(r.config())
+				worker = r.StartSink()
 			}
 			r.await(worker, sinkworker.Stopped, "deleted and created again")
 			require.Equal(t, []string{"1=3"}, r.rows())
@@ -105,15 +105,15 @@ func TestWithoutTopicIDsANewTopicIsNoticed(t *testing.T) {
 func TestWithoutTopicIDsAnIdleStreamGetsItsMark(t *testing.T) {
 	r := newRig(t, counters()).hideIDs().init()
 	r.put(`1|{"n":1}`, `1|{"n":1}`)
-	require.NoError(t, r.drain())
-	require.NoError(t, postgres.ForgetMarks(r.ctx, r.pool, r.stream.Name))
-	_, stop := r.run(r.config())
-	testenv.Eventually(t, "there is a mark", func() bool { return must(postgres.LoadMarks(r.ctx, r.pool, r.stream.Name))(t)[0] != model.Mark{} })
-	stop()
+	r.Drain()
+	require.NoError(t, postgres.ForgetMarks(r.Ctx, r.Pool, r.Stream.Name))
+	worker := r.StartSink()
+	testenv.Eventually(t, "there is a mark", func() bool { return must(postgres.LoadMarks(r.Ctx, r.Pool, r.Stream.Name))(t)[0] != model.Mark{} })
+	worker.Stop()
 
 	r.recreate()
 	r.put(`1|{"n":10}`, `1|{"n":10}`, `1|{"n":10}`)
-	require.ErrorContains(t, r.drain(), "deleted and created again")
+	require.ErrorContains(t, r.TryDrain(), "deleted and created again")
 	require.Equal(t, []string{"1=2"}, r.rows())
 }
 
@@ -121,49 +121,49 @@ func TestWithoutTopicIDsAnIdleStreamGetsItsMark(t *testing.T) {
 func TestWithoutTopicIDsADrainDoesNotPassOverANewTopic(t *testing.T) {
 	r := newRig(t, counters()).hideIDs().init()
 	r.put(`1|{"n":1}`, `1|{"n":1}`, `1|{"n":1}`)
-	require.NoError(t, r.drain())
+	r.Drain()
 	r.recreate()
 	r.put(`1|{"n":10}`, `1|{"n":10}`, `1|{"n":10}`)
-	require.ErrorContains(t, r.drain(), "deleted and created again")
+	require.ErrorContains(t, r.TryDrain(), "deleted and created again")
 	require.Contains(t, r.accept(), "deleted and created again")
-	require.NoError(t, r.drain())
+	r.Drain()
 	require.Equal(t, []string{"1=33"}, r.rows())
 }
 
 func TestWithoutTopicIDsAnUpgradeCountsNothingTwice(t *testing.T) {
 	r := newRig(t, counters()).hideIDs().init()
-	worker, stop := r.run(r.config())
+	worker := r.StartSink()
 	r.put(slices.Repeat([]string{`1|{"n":1}`}, 30)...)
 	r.awaitRows("1=30")
 	r.proxy.SetRewrite(faultproxy.Rewrite{})
 	r.proxy.Cut()
-	must(open[value](r).Put(r.ctx, 1, value{N: 1}))(t)
+	must(open[value](r).Put(r.Ctx, 1, value{N: 1}))(t)
 	r.awaitRows("1=31")
-	r.awaitReady(worker)
-	stop()
+	worker.AwaitReady()
+	worker.Stop()
 
 	require.Empty(t, r.accept())
-	require.Equal(t, r.topic().ID, must(postgres.LoadStream(r.ctx, r.pool, r.stream.Name))(t).TopicID)
-	require.NoError(t, r.drain())
+	require.Equal(t, r.describe().ID, must(postgres.LoadStream(r.Ctx, r.Pool, r.Stream.Name))(t).TopicID)
+	r.Drain()
 	require.Equal(t, []string{"1=31"}, r.rows())
 }
 
 // The mirror is a new topic with the same records at other offsets, which is all that another cluster shows.
 func TestAMoveToAMirrorCountsNothingTwice(t *testing.T) {
 	r := newRig(t, counters()).init()
-	at, name, operator := time.Now().Add(-time.Minute), r.stream.Name, r.operator()
+	at, name, operator := time.Now().Add(-time.Minute), r.Stream.Name, r.Operator()
 	ones := slices.Repeat([]string{`1|{"n":1}`}, 15)
 	finish := func() error {
-		_, err := operator.FinishMove(r.ctx, name)
+		_, err := operator.FinishMove(r.Ctx, name)
 		return err
 	}
 	r.produce(at, `2|{"n":5}`)
 	r.produce(at, slices.Concat(ones, ones)...)
-	require.ErrorContains(t, operator.StartMove(r.ctx, name), "not applied")
-	require.NoError(t, r.drain())
+	require.ErrorContains(t, operator.StartMove(r.Ctx, name), "not applied")
+	r.Drain()
 	require.ErrorContains(t, finish(), "no move has started")
-	require.NoError(t, operator.StartMove(r.ctx, name))
-	if r.topic().ID != model.NoTopicID {
+	require.NoError(t, operator.StartMove(r.Ctx, name))
+	if r.describe().ID != model.NoTopicID {
 		require.ErrorContains(t, finish(), "still the old brokers")
 	}
 
@@ -172,24 +172,24 @@ func TestAMoveToAMirrorCountsNothingTwice(t *testing.T) {
 	r.produce(at, ones...)
 	require.ErrorContains(t, finish(), "wait for the mirror")
 	r.produce(at, ones...)
-	_, err := operator.Accept(r.ctx, name, false)
+	_, err := operator.Accept(r.Ctx, name, false)
 	require.ErrorContains(t, err, "count twice")
 	require.NoError(t, finish())
 
 	r.put(`1|{"n":1}`)
-	require.NoError(t, r.drain())
+	r.Drain()
 	require.Equal(t, []string{"1=31", "2=5"}, r.rows())
 }
 
 func TestANewTopicWithOldTimestampsIsAcceptedOnlyFromItsStart(t *testing.T) {
 	r := newRig(t, counters()).init()
 	r.put(`1|{"n":1}`)
-	require.NoError(t, r.drain())
+	r.Drain()
 	r.recreate()
 	r.produce(time.Now().Add(-time.Hour), `1|{"n":10}`)
-	_, err := r.operator().Accept(r.ctx, r.stream.Name, false)
+	_, err := r.Operator().Accept(r.Ctx, r.Stream.Name, false)
 	require.ErrorContains(t, err, "--from-start")
-	must(r.operator().AcceptWith(r.ctx, r.stream.Name, ops.AcceptOptions{FromStart: true}))(t)
-	require.NoError(t, r.drain())
+	must(r.Operator().AcceptWith(r.Ctx, r.Stream.Name, ops.AcceptOptions{FromStart: true}))(t)
+	r.Drain()
 	require.Equal(t, []string{"1=11"}, r.rows())
 }

@@ -34,25 +34,25 @@ func TestInitLeavesOutRefusedSettingsAndJudgesTheResult(t *testing.T) {
 	r := newRig(t, topics.Stream{})
 	r.proxy.SetRewrite(faultproxy.Rewrite{Answer: policy(func(topic kmsg.CreateTopicsRequestTopic) string {
 		for _, c := range topic.Configs {
-			if topic.Topic == r.stream.Name && (c.Name == "delete.retention.ms" || c.Name == "unclean.leader.election.enable") {
+			if topic.Topic == r.Stream.Name && (c.Name == "delete.retention.ms" || c.Name == "unclean.leader.election.enable") {
 				return "You can't set " + c.Name + "."
 			}
 		}
 		return ""
 	})})
-	err := sinkworker.Init(r.ctx, r.config())
+	err := sinkworker.Init(r.Ctx, r.SinkConfig())
 	require.ErrorContains(t, err, "keeps tombstones for only 24h")
 	require.ErrorContains(t, err, "waive: [delete.retention.ms]")
-	require.Contains(t, r.logs.String(), "You can't set delete.retention.ms.")
-	require.Equal(t, "3600000", r.setting(kadm.NewClient(r.client()), "min.compaction.lag.ms"), "what was not refused is kept")
+	require.Contains(t, r.Logs.String(), "You can't set delete.retention.ms.")
+	require.Equal(t, "3600000", r.setting(kadm.NewClient(r.newClient()), "min.compaction.lag.ms"), "what was not refused is kept")
 
-	r.stream.Waive = []string{"delete.retention"}
-	require.ErrorContains(t, sinkworker.Init(r.ctx, r.config()), "is not one of")
-	r.stream.Waive = []string{"delete.retention.ms"}
-	worker, _ := r.init().run(r.config())
-	r.awaitReady(worker)
-	require.Equal(t, 24*time.Hour, worker.Stats()[r.stream.Name].Horizon)
-	require.Contains(t, r.logs.String(), "(waived)")
+	r.Stream.Waive = []string{"delete.retention"}
+	require.ErrorContains(t, sinkworker.Init(r.Ctx, r.SinkConfig()), "is not one of")
+	r.Stream.Waive = []string{"delete.retention.ms"}
+	worker := r.init().StartSink()
+	worker.AwaitReady()
+	require.Equal(t, 24*time.Hour, worker.StreamStats().Horizon)
+	require.Contains(t, r.Logs.String(), "(waived)")
 }
 
 func TestInitFindsRefusedSettingsThatTheMessageDoesNotSingleOut(t *testing.T) {
@@ -72,8 +72,8 @@ func TestInitFindsRefusedSettingsThatTheMessageDoesNotSingleOut(t *testing.T) {
 				return ""
 			})})
 			r.init()
-			require.Equal(t, stream.Retention, r.topic().Horizon(r.stream), "what is allowed is kept")
-			require.Contains(t, r.logs.String(), "min.insync.replicas, unclean.leader.election.enable (POLICY_VIOLATION: "+message)
+			require.Equal(t, stream.Retention, r.describe().Horizon(r.Stream), "what is allowed is kept")
+			require.Contains(t, r.Logs.String(), "min.insync.replicas, unclean.leader.election.enable (POLICY_VIOLATION: "+message)
 		})
 	}
 }
@@ -81,10 +81,10 @@ func TestInitFindsRefusedSettingsThatTheMessageDoesNotSingleOut(t *testing.T) {
 func TestInitPassesOnARefusalThatItCannotAvoid(t *testing.T) {
 	r := newRig(t, topics.Stream{})
 	r.proxy.SetRewrite(faultproxy.Rewrite{Answer: policy(func(kmsg.CreateTopicsRequestTopic) string { return "Topic replication factor must be 3" })})
-	require.ErrorContains(t, sinkworker.Init(r.ctx, r.config()), "POLICY_VIOLATION: Topic replication factor must be 3")
+	require.ErrorContains(t, sinkworker.Init(r.Ctx, r.SinkConfig()), "POLICY_VIOLATION: Topic replication factor must be 3")
 
-	r.stream.Foreign = true
-	require.EqualError(t, sinkworker.Init(r.ctx, r.config()), "writebehind: stream "+r.stream.Name+": the foreign topic "+r.stream.Name+
+	r.Stream.Foreign = true
+	require.EqualError(t, sinkworker.Init(r.Ctx, r.SinkConfig()), "writebehind: stream "+r.Stream.Name+": the foreign topic "+r.Stream.Name+
 		" does not exist; have its owner create it, or correct the topic setting")
 }
 
@@ -105,7 +105,7 @@ func TestAStreamWorksWithoutTheTopicForSignals(t *testing.T) {
 		},
 	})
 	r.init().writeAndRead()
-	require.Contains(t, r.logs.String(), "names must begin with t_")
+	require.Contains(t, r.Logs.String(), "names must begin with t_")
 }
 
 func TestInitTakesSettingsAsRedpandaReportsThem(t *testing.T) {
@@ -126,11 +126,11 @@ func TestInitTakesSettingsAsRedpandaReportsThem(t *testing.T) {
 			topic.Configs = append(topic.Configs, kmsg.DescribeConfigsResponseResourceConfig{Name: "delete.retention.ms", Value: new("-1")})
 		}
 	}})
-	worker, _ := r.init().run(r.config())
-	r.awaitReady(worker)
-	require.Zero(t, worker.Stats()[r.stream.Name].Horizon)
-	require.Contains(t, r.logs.String(), "does not report min.insync.replicas")
-	require.NotContains(t, r.logs.String(), "tombstones")
+	worker := r.init().StartSink()
+	worker.AwaitReady()
+	require.Zero(t, worker.StreamStats().Horizon)
+	require.Contains(t, r.Logs.String(), "does not report min.insync.replicas")
+	require.NotContains(t, r.Logs.String(), "tombstones")
 }
 
 func TestInitMakesNoWeakerTopicWhileABrokerIsDown(t *testing.T) {
@@ -143,10 +143,10 @@ func TestInitMakesNoWeakerTopicWhileABrokerIsDown(t *testing.T) {
 			}
 		}
 	}})
-	require.ErrorContains(t, sinkworker.Init(r.ctx, r.config()), "brokers are down (IDs [78]), so it would get a replication factor of only 2")
-	_, err := journal.Describe(r.ctx, r.client(), r.stream.Name)
+	require.ErrorContains(t, sinkworker.Init(r.Ctx, r.SinkConfig()), "brokers are down (IDs [78]), so it would get a replication factor of only 2")
+	_, err := journal.Describe(r.Ctx, r.newClient(), r.Stream.Name)
 	require.ErrorIs(t, err, kerr.UnknownTopicOrPartition)
-	r.stream.Replicas = 1
+	r.Stream.Replicas = 1
 	r.init()
 }
 
@@ -161,5 +161,5 @@ func TestInitMakesNoWeakerTopicInAnEmptyCluster(t *testing.T) {
 			described.Resources[0].Configs = []kmsg.DescribeConfigsResponseResourceConfig{{Name: "offsets.topic.replication.factor", Value: new("3")}}
 		}
 	}})
-	require.ErrorContains(t, sinkworker.Init(r.ctx, r.config()), "brokers are down (offsets.topic.replication.factor")
+	require.ErrorContains(t, sinkworker.Init(r.Ctx, r.SinkConfig()), "brokers are down (offsets.topic.replication.factor")
 }

@@ -14,12 +14,7 @@ import (
 	"github.com/writebehind/writebehind/topics"
 )
 
-func (r *rig) runWithShortSession() *sinkworker.Worker {
-	config := r.config()
-	config.SessionTimeout = 6 * time.Second
-	worker, _ := r.run(config)
-	return worker
-}
+func shortSession(c *sinkworker.Config) { c.SessionTimeout = 6 * time.Second }
 
 func TestASinkOutsideItsGroupSaysSo(t *testing.T) {
 	t.Parallel()
@@ -38,7 +33,7 @@ func TestASinkOutsideItsGroupSaysSo(t *testing.T) {
 			if !wasMember {
 				r.proxy.SetRewrite(noCoordinator)
 			}
-			worker := r.runWithShortSession()
+			worker := r.StartSink(shortSession)
 			r.put(`1|{"n":1}`)
 			if wasMember {
 				r.awaitRows("1=1")
@@ -48,23 +43,23 @@ func TestASinkOutsideItsGroupSaysSo(t *testing.T) {
 			r.proxy.SetRewrite(faultproxy.Rewrite{})
 			r.put(`1|{"n":2}`)
 			r.awaitRows("1=2")
-			r.awaitReady(worker)
+			worker.AwaitReady()
 		})
 	}
 }
 
 func TestAPartitionThatAStrangerOwnsShows(t *testing.T) {
 	r := newRig(t, topics.Stream{}).init()
-	assigned, markAssigned := context.WithCancel(r.ctx)
-	stranger := r.client(kgo.ClientID("stranger"), kgo.ConsumerGroup(r.stream.Name), kgo.ConsumeTopics(r.stream.Name), kgo.DisableAutoCommit(),
+	assigned, markAssigned := context.WithCancel(r.Ctx)
+	stranger := r.newClient(kgo.ClientID("stranger"), kgo.ConsumerGroup(r.Stream.Name), kgo.ConsumeTopics(r.Stream.Name), kgo.DisableAutoCommit(),
 		kgo.OnPartitionsAssigned(func(context.Context, *kgo.Client, map[string][]int32) { markAssigned() }))
 	<-assigned.Done()
-	worker := r.runWithShortSession()
+	worker := r.StartSink(shortSession)
 	r.put(`1|{"n":1}`)
 	r.await(worker, sinkworker.Waiting, "gives it to client stranger")
 	stranger.Close()
 	r.awaitRows("1=1")
-	r.awaitReady(worker)
+	worker.AwaitReady()
 }
 
 func TestAPartitionThatTheGroupGivesToNobodyShows(t *testing.T) {
@@ -76,7 +71,7 @@ func TestAPartitionThatTheGroupGivesToNobodyShows(t *testing.T) {
 			}
 		}
 	}})
-	worker := r.runWithShortSession()
+	worker := r.StartSink(shortSession)
 	r.put(`1|{"n":1}`)
 	r.await(worker, sinkworker.Waiting, "gives it no owner")
 }

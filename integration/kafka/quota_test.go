@@ -19,18 +19,18 @@ import (
 // It changes the broker's quotas, so it runs only under `make old-kafka`, which has a broker of its own.
 func TestCoreARealQuotaShows(t *testing.T) {
 	r := newRig(t, topics.Stream{}).init()
-	r.kafka.ClientID = r.stream.Name
+	r.Kafka.ClientID = r.Stream.Name
 	quota := func(op kadm.AlterClientQuotaOp) {
-		entry := kadm.AlterClientQuotaEntry{Entity: kadm.ClientQuotaEntity{{Type: "client-id", Name: &r.kafka.ClientID}}, Ops: []kadm.AlterClientQuotaOp{op}}
-		require.NoError(t, must(kadm.NewClient(r.client()).AlterClientQuotas(r.ctx, []kadm.AlterClientQuotaEntry{entry}))(t)[0].Err)
+		entry := kadm.AlterClientQuotaEntry{Entity: kadm.ClientQuotaEntity{{Type: "client-id", Name: &r.Kafka.ClientID}}, Ops: []kadm.AlterClientQuotaOp{op}}
+		require.NoError(t, must(kadm.NewClient(r.newClient()).AlterClientQuotas(r.Ctx, []kadm.AlterClientQuotaEntry{entry}))(t)[0].Err)
 	}
 	quota(kadm.AlterClientQuotaOp{Key: "consumer_byte_rate", Value: 10_000})
 	for id := range 10 {
 		r.put(fmt.Sprintf(`%d|{"n":1,"pad":"%s"}`, id, strings.Repeat(rand.Text(), 2500)))
 	}
-	worker, _ := r.run(r.config())
+	worker := r.StartSink()
 	r.await(worker, sinkworker.Waiting, "throttles this client")
 	quota(kadm.AlterClientQuotaOp{Key: "consumer_byte_rate", Remove: true})
 	testenv.Eventually(t, "all is applied", func() bool { return len(r.rows()) == 10 })
-	r.awaitReady(worker)
+	worker.AwaitReady()
 }

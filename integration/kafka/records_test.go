@@ -22,35 +22,35 @@ import (
 
 func TestCompactionOfOldTimestamps(t *testing.T) {
 	r := newRig(t, topics.Stream{Version: topics.Version{Column: "n"}}).init()
-	require.Equal(t, "LogAppendTime", r.setting(kadm.NewClient(r.client()), "message.timestamp.type"), "a new topic is safe from it")
+	require.Equal(t, "LogAppendTime", r.setting(kadm.NewClient(r.newClient()), "message.timestamp.type"), "a new topic is safe from it")
 
 	r.set("message.timestamp.type=CreateTime", "segment.ms=100", "min.cleanable.dirty.ratio=0.0")
 	old := time.Now().Add(-20 * 24 * time.Hour)
 	r.produce(old, `1|{"n":5}`, `1|{"n":3}`)
-	reader := must(journal.NewReader(journal.ReaderConfig{Cluster: r.direct, Topic: r.stream.Name, TopicID: r.topic().ID}))(t)
+	reader := must(journal.NewReader(journal.ReaderConfig{Cluster: r.direct, Topic: r.Stream.Name, TopicID: r.describe().ID}))(t)
 	defer reader.Close()
 	testenv.Eventually(t, "version 5 is compacted away", func() (gap bool) {
 		old = old.Add(time.Second)
 		r.produce(old, `2|{"n":1}`) // it rolls the segment
 		cursor := reader.Open(0, journal.Position{Epoch: -1})
 		defer cursor.Close()
-		require.NoError(t, cursor.Scan(r.ctx, 1, func(chunk journal.Chunk) error {
+		require.NoError(t, cursor.Scan(r.Ctx, 1, func(chunk journal.Chunk) error {
 			gap = chunk.Records[0].Offset > 0
 			return nil
 		}))
 		return gap
 	})
-	require.ErrorContains(t, r.drain(), "their own timestamps are old")
+	require.ErrorContains(t, r.TryDrain(), "their own timestamps are old")
 	require.Empty(t, r.rows())
 	require.Contains(t, r.accept(), "old timestamps")
-	require.NoError(t, r.drain())
+	r.Drain()
 	require.Equal(t, []string{"1=3", "2=1"}, r.rows())
 
 	// Neither a replay nor a new stream loses anything by what was compacted before.
-	must(r.operator().Replay(r.ctx, r.stream.Name, time.Time{}))(t)
-	require.NoError(t, r.drain())
-	must(r.pool.Exec(r.ctx, "delete from writebehind.streams"))(t)
-	require.NoError(t, r.init().drain())
+	must(r.Operator().Replay(r.Ctx, r.Stream.Name, time.Time{}))(t)
+	r.Drain()
+	r.Exec("delete from writebehind.streams")
+	r.init().Drain()
 }
 
 func TestLogAppendTimeMakesNoFalseConflict(t *testing.T) {
@@ -70,17 +70,17 @@ func TestLogAppendTimeMakesNoFalseConflict(t *testing.T) {
 	row := stamped{}
 	for range 100 {
 		row.N++
-		must(store.Put(r.ctx, 1, row))(t)
-		row = must(store.Get(r.ctx, 1))(t)
+		must(store.Put(r.Ctx, 1, row))(t)
+		row = must(store.Get(r.Ctx, 1))(t)
 	}
-	require.NoError(t, r.drain())
+	r.Drain()
 	require.Equal(t, []string{"1=100"}, r.rows())
 }
 
 func TestALoweredSizeLimitFailsOnlyWhatIsTooLarge(t *testing.T) {
 	r := newRig(t, topics.Stream{}).init()
 	store := open[value](r)
-	must(store.Put(r.ctx, 0, value{}))(t)
+	must(store.Put(r.Ctx, 0, value{}))(t)
 	r.set("max.message.bytes=20000")
 	var large strings.Builder
 	for large.Len() < 60_000 {
@@ -88,10 +88,10 @@ func TestALoweredSizeLimitFailsOnlyWhatIsTooLarge(t *testing.T) {
 	}
 	var pending []ingest.Pending
 	for id := range int64(10_000) {
-		pending = append(pending, store.PutAsync(r.ctx, id, value{N: id, Pad: rand.Text() + rand.Text()}))
+		pending = append(pending, store.PutAsync(r.Ctx, id, value{N: id, Pad: rand.Text() + rand.Text()}))
 	}
 	for _, p := range pending {
-		must(p.Wait(r.ctx))(t)
+		must(p.Wait(r.Ctx))(t)
 	}
 
 	// One key's writes keep their order, around one that is too large by itself.
@@ -101,11 +101,11 @@ func TestALoweredSizeLimitFailsOnlyWhatIsTooLarge(t *testing.T) {
 		if n == 1000 {
 			v.Pad = large.String()
 		}
-		pending = append(pending, store.PutAsync(r.ctx, -1, v))
+		pending = append(pending, store.PutAsync(r.Ctx, -1, v))
 	}
 	last := int64(-1)
 	for n, p := range pending {
-		receipt, err := p.Wait(r.ctx)
+		receipt, err := p.Wait(r.Ctx)
 		if n == 1000 {
 			require.ErrorIs(t, err, ingest.ErrTooLarge)
 			continue
@@ -138,12 +138,12 @@ func testDamage(t *testing.T, at int) {
 			rest = rest[size:]
 		}
 	})})
-	worker, _ := r.run(r.config())
-	r.await(worker, sinkworker.Held, fmt.Sprint("writebehind accept ", r.stream.Name))
+	worker := r.StartSink()
+	r.await(worker, sinkworker.Held, fmt.Sprint("writebehind accept ", r.Stream.Name))
 	require.Equal(t, []string{"1=1"}, r.rows(), "the batch before it is applied")
 	require.Contains(t, r.accept(), "offsets 1 to 2 is damaged")
 	r.awaitRows("1=101")
-	r.awaitReady(worker)
+	worker.AwaitReady()
 }
 
 func TestAnUnknownEpochIsTruncationOnlyBelowThePosition(t *testing.T) {
@@ -151,7 +151,7 @@ func TestAnUnknownEpochIsTruncationOnlyBelowThePosition(t *testing.T) {
 		t.Run(fmt.Sprint("the epoch ends at ", end), func(t *testing.T) {
 			r := newRig(t, counters()).init()
 			r.put(`1|{"n":1}`, `1|{"n":1}`)
-			require.NoError(t, r.drain())
+			r.Drain()
 			r.put(`1|{"n":1}`)
 			r.proxy.SetRewrite(faultproxy.Rewrite{Response: func(request kmsg.Request, response kmsg.Response) {
 				fetch, is := request.(*kmsg.FetchRequest)
@@ -164,11 +164,11 @@ func TestAnUnknownEpochIsTruncationOnlyBelowThePosition(t *testing.T) {
 				}
 			}})
 			if truncated {
-				require.ErrorContains(t, r.drain(), "truncated")
+				require.ErrorContains(t, r.TryDrain(), "truncated")
 				return
 			}
 			require.Empty(t, r.accept())
-			require.NoError(t, r.drain())
+			r.Drain()
 			require.Equal(t, []string{"1=3"}, r.rows())
 		})
 	}

@@ -37,12 +37,12 @@ func TestAStallShowsAndBacksOff(t *testing.T) {
 				}
 			})})
 			began := time.Now()
-			worker, _ := r.run(r.config())
+			worker := r.StartSink()
 			r.await(worker, sinkworker.Waiting, cause)
 			require.LessOrEqual(t, float64(fetches.Load()), 10+time.Since(began).Seconds())
 			r.proxy.SetRewrite(faultproxy.Rewrite{})
 			r.awaitRows("1=1")
-			r.awaitReady(worker)
+			worker.AwaitReady()
 		})
 	}
 }
@@ -61,10 +61,10 @@ func TestAnAnswerWithoutAUsableBatchShowsAndBacksOff(t *testing.T) {
 			for id := 0; len(keyIn) < 2; id++ {
 				keyIn[keys.Partition(fmt.Append(nil, id))] = fmt.Append(nil, id)
 			}
-			client := r.client()
+			client := r.newClient()
 			write := func(p int32) {
-				record := &kgo.Record{Topic: r.stream.Name, Partition: p, Key: keyIn[p], Value: []byte(`{"n":1}`)}
-				require.NoError(t, client.ProduceSync(r.ctx, record).FirstErr())
+				record := &kgo.Record{Topic: r.Stream.Name, Partition: p, Key: keyIn[p], Value: []byte(`{"n":1}`)}
+				require.NoError(t, client.ProduceSync(r.Ctx, record).FirstErr())
 			}
 			write(0)
 			var fetches atomic.Int64
@@ -75,16 +75,16 @@ func TestAnAnswerWithoutAUsableBatchShowsAndBacksOff(t *testing.T) {
 				}
 			})})
 			began := time.Now()
-			worker, _ := r.run(r.config())
+			worker := r.StartSink()
 			testenv.Eventually(t, "the stall shows", func() bool {
 				write(1)
-				return strings.Contains(worker.Stats()[r.stream.Name].Reason, "no whole batch")
+				return strings.Contains(worker.StreamStats().Reason, "no whole batch")
 			})
 			r.await(worker, sinkworker.Waiting, "no whole batch")
 			require.LessOrEqual(t, float64(fetches.Load()), 30+3*time.Since(began).Seconds())
 			r.proxy.SetRewrite(faultproxy.Rewrite{})
 			testenv.Eventually(t, "both rows are there", func() bool { return len(r.rows()) == 2 })
-			r.awaitReady(worker)
+			worker.AwaitReady()
 		})
 	}
 }
@@ -95,7 +95,7 @@ func TestShortThrottlesWithoutRecordsShow(t *testing.T) {
 	r.proxy.SetRewrite(faultproxy.Rewrite{Response: r.onFetched(func(response *kmsg.FetchResponse, p *kmsg.FetchResponseTopicPartition) {
 		response.ThrottleMillis, p.RecordBatches = 300, nil
 	})})
-	worker, _ := r.run(r.config())
+	worker := r.StartSink()
 	r.await(worker, sinkworker.Waiting, "throttles this client for 300ms")
 }
 
@@ -108,12 +108,12 @@ func TestABacklogClearsOverASlowLink(t *testing.T) {
 			for id := range c.partitions * c.each { // 7 MB in all, which takes longer than any timeout of a request
 				key := fmt.Append(nil, id)
 				records = append(records, &kgo.Record{
-					Topic: r.stream.Name, Partition: keys.Partition(key), Key: key, Value: fmt.Appendf(nil, `{"n":1,"pad":"%s"}`, strings.Repeat(rand.Text(), 4000)),
+					Topic: r.Stream.Name, Partition: keys.Partition(key), Key: key, Value: fmt.Appendf(nil, `{"n":1,"pad":"%s"}`, strings.Repeat(rand.Text(), 4000)),
 				})
 			}
 			r.send(records...)
 			r.proxy.SetRate(1 << 20)
-			require.NoError(t, r.drain())
+			r.Drain()
 			require.Len(t, r.rows(), len(records))
 		})
 	}
@@ -123,8 +123,8 @@ const secondBroker, secondAddress = 77, "127.0.0.1:1"
 
 // addBroker makes the real broker play a second one too, behind a proxy of its own. Its address is never dialled.
 func (r *rig) addBroker() *faultproxy.Proxy {
-	second := r.startProxy()
-	r.kafka = r.through(func(address string) *faultproxy.Proxy {
+	second := r.StartProxy(faultproxy.Kafka, r.direct.Brokers[0])
+	r.Kafka = r.KafkaThrough(func(address string) *faultproxy.Proxy {
 		if address == secondAddress {
 			return second
 		}
@@ -145,7 +145,7 @@ func (r *rig) listBoth(response kmsg.Response, change func(*kmsg.MetadataRespons
 	if metadata, is := response.(*kmsg.MetadataResponse); is {
 		metadata.Brokers = append(metadata.Brokers, kmsg.MetadataResponseBroker{NodeID: secondBroker, Host: "127.0.0.1", Port: 1})
 		for _, topic := range metadata.Topics {
-			if topic.Topic != nil && *topic.Topic == r.stream.Name && len(topic.Partitions) > 0 {
+			if topic.Topic != nil && *topic.Topic == r.Stream.Name && len(topic.Partitions) > 0 {
 				change(&topic.Partitions[0])
 			}
 		}
@@ -165,7 +165,7 @@ func TestALeaderThatIsCutOffIsLeft(t *testing.T) {
 	r.proxy.SetRewrite(faultproxy.Rewrite{Response: func(request kmsg.Request, response kmsg.Response) {
 		frozen(request, response)
 		r.listBoth(response, func(p *kmsg.MetadataResponseTopicPartition) { p.LeaderEpoch = -1 })
-		if ends, is := response.(*kmsg.ListOffsetsResponse); is && cutOff.Load() && ends.Topics[0].Topic == r.stream.Name {
+		if ends, is := response.(*kmsg.ListOffsetsResponse); is && cutOff.Load() && ends.Topics[0].Topic == r.Stream.Name {
 			ends.Topics[0].Partitions[0].Offset = 1
 		}
 	}})
@@ -178,24 +178,24 @@ func TestALeaderThatIsCutOffIsLeft(t *testing.T) {
 			}
 		})
 	}})
-	_, stop := r.run(r.config())
+	worker := r.StartSink()
 	store := open[value](r)
 	r.put(`1|{"n":1}`)
 	r.awaitRows("1=1")
-	require.EqualValues(t, 1, must(store.Get(r.ctx, 1))(t).N)
+	require.EqualValues(t, 1, must(store.Get(r.Ctx, 1))(t).N)
 
 	cutOff.Store(true)
 	r.put(`1|{"n":2}`)
 	r.awaitRows("1=2")
-	stop()
+	worker.Stop()
 	r.put(`1|{"n":3}`)
-	testenv.Eventually(t, "a plain read follows the new leader", func() bool { return must(store.Get(r.ctx, 1))(t).N == 3 })
+	testenv.Eventually(t, "a plain read follows the new leader", func() bool { return must(store.Get(r.Ctx, 1))(t).N == 3 })
 
-	client := must(r.kafka.NewClient())(t)
+	client := must(r.Kafka.NewClient())(t)
 	defer client.Close()
 	directory := journal.NewDirectory(client)
 	end := func() int64 {
-		ends, _, err := directory.Ends(r.ctx, r.stream.Name, 1, 0)
+		ends, _, err := directory.Ends(r.Ctx, r.Stream.Name, 1, 0)
 		require.NoError(t, err)
 		return ends[0]
 	}
@@ -213,18 +213,18 @@ func TestABrokerThatNeverAnswersDoesNotEndTheLookups(t *testing.T) {
 			since.Add(1)
 		}
 	}})
-	client := must(r.kafka.NewClient(kgo.RequestTimeoutOverhead(10 * time.Minute)))(t)
+	client := must(r.Kafka.NewClient(kgo.RequestTimeoutOverhead(10 * time.Minute)))(t)
 	defer client.Close()
 	fetcher := must(journal.NewFetcher(journal.FetcherConfig{Cluster: r.direct, Directory: journal.NewDirectory(client)}))(t)
 	defer fetcher.Close()
-	must(journal.NewReader(journal.ReaderConfig{Fetcher: fetcher, Topic: r.stream.Name}))(t).Open(0, journal.Position{Epoch: -1})
+	must(journal.NewReader(journal.ReaderConfig{Fetcher: fetcher, Topic: r.Stream.Name}))(t).Open(0, journal.Position{Epoch: -1})
 	testenv.Eventually(t, "the other broker is asked again", func() bool { return since.Load() >= 2 })
 }
 
 func TestASinkFetchesFromANearReplica(t *testing.T) {
 	r := newRig(t, topics.Stream{}).init()
 	near := r.addBroker()
-	r.kafka.Rack = "here"
+	r.Kafka.Rack = "here"
 	var fromLeader, fromNear atomic.Int64
 	var broken atomic.Bool
 	redirect := r.onFetched(func(_ *kmsg.FetchResponse, p *kmsg.FetchResponseTopicPartition) {
@@ -250,7 +250,7 @@ func TestASinkFetchesFromANearReplica(t *testing.T) {
 		r.listBoth(response, func(*kmsg.MetadataResponseTopicPartition) {})
 		serve(request, response)
 	}})
-	_, stop := r.run(r.config())
+	worker := r.StartSink()
 	r.put(`1|{"n":1}`)
 	r.awaitRows("1=1")
 	require.Zero(t, fromLeader.Load())
@@ -258,27 +258,26 @@ func TestASinkFetchesFromANearReplica(t *testing.T) {
 	broken.Store(true)
 	r.put(`1|{"n":2}`)
 	r.awaitRows("1=2")
-	stop()
+	worker.Stop()
 
 	broken.Store(false)
 	before := fromNear.Load()
 	r.put(`1|{"n":3}`)
-	require.EqualValues(t, 3, must(open[value](r).Get(r.ctx, 1))(t).N)
+	require.EqualValues(t, 3, must(open[value](r).Get(r.Ctx, 1))(t).N)
 	require.Equal(t, before, fromNear.Load(), "a store reads from the leader")
 }
 
 // A loaded machine only lowers the rate, and delays the closing of connections that the start left.
 func TestTwentyIdleStreamsShareRequestsAndConnections(t *testing.T) {
 	r := newRig(t, topics.Stream{})
-	config := r.config()
+	r.Settings.Streams = []topics.Stream{r.Stream}
 	for i := range 19 {
-		s := r.stream
+		s := r.Stream
 		s.Name, s.Table = testenv.Name(t), fmt.Sprint("t", i)
-		must(r.pool.Exec(r.ctx, "create table "+s.Table+" (like t including all)"))(t)
-		config.Streams = append(config.Streams, s)
+		r.Exec("create table " + s.Table + " (like t including all)")
+		r.Settings.Streams = append(r.Settings.Streams, s)
 	}
-	require.NoError(t, sinkworker.Init(r.ctx, config))
-	worker, _ := r.run(config)
+	worker := r.init().StartSink()
 	testenv.Eventually(t, "all streams run on five connections", func() bool {
 		for _, stats := range worker.Stats() {
 			if stats.Partitions == 0 || stats.State != sinkworker.Running {
@@ -299,18 +298,18 @@ func TestReadersOfOneTopicShareAFetcher(t *testing.T) {
 	for n := range 3 {
 		r.put(fmt.Sprintf(`1|{"n":%d}`, n))
 	}
-	fetcher := must(journal.NewFetcher(journal.FetcherConfig{Cluster: r.kafka}))(t)
+	fetcher := must(journal.NewFetcher(journal.FetcherConfig{Cluster: r.Kafka}))(t)
 	defer fetcher.Close()
-	starts, id := []int64{0, 0, 1, 2}, r.topic().ID
+	starts, id := []int64{0, 0, 1, 2}, r.describe().ID
 	var cursors []*journal.Cursor
 	for _, start := range starts {
-		reader := must(journal.NewReader(journal.ReaderConfig{Fetcher: fetcher, Topic: r.stream.Name, TopicID: id}))(t)
+		reader := must(journal.NewReader(journal.ReaderConfig{Fetcher: fetcher, Topic: r.Stream.Name, TopicID: id}))(t)
 		cursors = append(cursors, reader.Open(0, journal.Position{Offset: start, Epoch: -1}))
 	}
 	r.put(`1|{"n":3}`)
 	for i, cursor := range cursors {
 		var offsets []int64
-		require.NoError(t, cursor.Scan(r.ctx, 4, func(chunk journal.Chunk) error {
+		require.NoError(t, cursor.Scan(r.Ctx, 4, func(chunk journal.Chunk) error {
 			for _, record := range chunk.Records {
 				offsets = append(offsets, record.Offset)
 			}

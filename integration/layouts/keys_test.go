@@ -22,12 +22,12 @@ func TestAPartialIndexAsTheKeyLeavesOtherRowsAlone(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, []string{`{"name":"live","c0":null,"deleted_at":null}`, ""}, read)
 
-		r.produce(`1|{"name":"a"}`, `2|{"name":"b","deleted_at":null}`, `3|`, `4|{"deleted_at":"2021-01-01"}`)
-		r.drain()
-		require.Equal(t, []string{"1|a|f", "1|old|t", "2|b|f", "2|old|t", "3|old|t"}, r.query(`select id, name, deleted_at is not null from t order by 1, 2`))
+		r.Produce(`1|{"name":"a"}`, `2|{"name":"b","deleted_at":null}`, `3|`, `4|{"deleted_at":"2021-01-01"}`)
+		r.Drain()
+		require.Equal(t, []string{"1|a|f", "1|old|t", "2|b|f", "2|old|t", "3|old|t"}, r.Query(`select id, name, deleted_at is not null from t order by 1, 2`))
 		require.Equal(t, []string{"4"}, r.deadKeys())
 		if s.name != citus.name {
-			_, err = r.operator().Verify(r.ctx, r.stream.Name, func(d ops.Difference) error { t.Errorf("verify found %+v", d); return nil })
+			_, err = r.Operator().Verify(r.Ctx, r.Stream.Name, func(d ops.Difference) error { t.Errorf("verify found %+v", d); return nil })
 			require.NoError(t, err)
 		}
 	})
@@ -36,9 +36,9 @@ func TestAPartialIndexAsTheKeyLeavesOtherRowsAlone(t *testing.T) {
 func TestARowOutsideThePartialIndexIsADeadLetter(t *testing.T) {
 	onEach(t, []server{plain, noMerge}, func(t *testing.T, s server) {
 		r := newRig(t, s.database(t), topics.Stream{Key: []string{"id"}}, `create table t (id int, n int); create unique index on t (id) where id > 0`)
-		r.produce(`1|{"n":1}`, `-1|{"n":1}`, `2|{"n":2}`)
-		r.drain()
-		require.Equal(t, []string{"1|1", "2|2"}, r.query(`select * from t order by 1`))
+		r.Produce(`1|{"n":1}`, `-1|{"n":1}`, `2|{"n":2}`)
+		r.Drain()
+		require.Equal(t, []string{"1|1", "2|2"}, r.Query(`select * from t order by 1`))
 		require.Equal(t, []string{"-1"}, r.deadKeys())
 	})
 }
@@ -46,10 +46,10 @@ func TestARowOutsideThePartialIndexIsADeadLetter(t *testing.T) {
 func TestAKeyThatIsADomainOverAnEnum(t *testing.T) {
 	onEach(t, []server{plain, noMerge}, func(t *testing.T, s server) {
 		r := newRig(t, s.database(t), topics.Stream{}, `create type e as enum ('a', 'b'); create domain d as e; create table t (id d primary key, n int)`)
-		r.produce(`a|{"n":1}`, `b|{"n":2}`)
-		r.drain()
-		r.produce(`b|`)
-		r.drain()
+		r.Produce(`a|{"n":1}`, `b|{"n":2}`)
+		r.Drain()
+		r.Produce(`b|`)
+		r.Drain()
 		read, _, err := r.readRows("a", "b")
 		require.NoError(t, err)
 		require.Equal(t, []string{`{"n":1}`, ""}, read)
@@ -68,9 +68,9 @@ func TestAVectorReadsTheSameBeforeAndAfterItsFlush(t *testing.T) {
 			r := newRig(t, databaseWith(t, "WBTEST_PGVECTOR_URL", "vector"), topics.Stream{Merge: merge},
 				`create table t (id int primary key, whole vector(3), half halfvec(3))`)
 			writer := open[int, floats](r)
-			_, err := writer.Put(r.ctx, 1, floats{[]float32{0.1, 1e-7, 2e6}, []float32{0.1, 1e-7, 2049}})
+			_, err := writer.Put(r.Ctx, 1, floats{[]float32{0.1, 1e-7, 2e6}, []float32{0.1, 1e-7, 2049}})
 			require.NoError(t, err)
-			r.produce(`2|{"whole":" [0.123456789, 1.0, 3]","half":[1,2,3]}`, `3|{"whole":[0.123456789,1.0,3],"half":"[0.3,2,3]"}`)
+			r.Produce(`2|{"whole":" [0.123456789, 1.0, 3]","half":[1,2,3]}`, `3|{"whole":[0.123456789,1.0,3],"half":"[0.3,2,3]"}`)
 			readAll := func(writer *ingest.Store[int, floats]) (f []floats, s []texts, m []map[string]any) {
 				asTexts, asMaps := open[int, texts](r), open[int, map[string]any](r)
 				for key := 1; key <= 3; key++ {
@@ -79,12 +79,12 @@ func TestAVectorReadsTheSameBeforeAndAfterItsFlush(t *testing.T) {
 				return f, s, m
 			}
 			f, s, m := readAll(writer)
-			r.drain()
+			r.Drain()
 			flushedF, flushedS, flushedM := readAll(open[int, floats](r))
 			require.Equal(t, f, flushedF)
 			require.Equal(t, s, flushedS)
 			require.Equal(t, m, flushedM)
-			require.Equal(t, r.query(`select whole, half from t where id = 1`)[0], s[0].Whole+"|"+s[0].Half)
+			require.Equal(t, r.Query(`select whole, half from t where id = 1`)[0], s[0].Whole+"|"+s[0].Half)
 		})
 	}
 }

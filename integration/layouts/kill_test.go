@@ -67,7 +67,7 @@ func TestKilledSinksCountEachRecordOnce(t *testing.T) {
 		for i := range 8 * len(keys) {
 			lines = append(lines, keys[i%len(keys)]+`|{"n":1}`)
 		}
-		place, reads := r.stored().KeyFormat.Partition, 0
+		place, reads := r.Stored().KeyFormat.Partition, 0
 		applied := func() (total int) {
 			values, checkpoints, err := r.readRows(keys...)
 			require.NoError(t, err)
@@ -89,12 +89,12 @@ func TestKilledSinksCountEachRecordOnce(t *testing.T) {
 
 		const kills = 6
 		for kill := range kills {
-			r.produce(lines...)
+			r.Produce(lines...)
 			// With a group of its own, a sink need not wait for the killed one to time out.
-			role, err := json.Marshal(child{r.kafka.Brokers, database, r.stream.Name, r.stream.Name + strconv.Itoa(kill)})
+			role, err := json.Marshal(child{r.Kafka.Brokers, database, r.Stream.Name, r.Stream.Name + strconv.Itoa(kill)})
 			require.NoError(t, err)
 			sink := exec.CommandContext(t.Context(), os.Args[0])
-			sink.Env, sink.Stderr = append(os.Environ(), childVariable+"="+string(role)), r.logs
+			sink.Env, sink.Stderr = append(os.Environ(), childVariable+"="+string(role)), r.Logs
 			before := applied()
 			require.NoError(t, sink.Start())
 			testenv.Eventually(t, "the sink is at work", func() bool { return applied() > before+100 })
@@ -102,12 +102,12 @@ func TestKilledSinksCountEachRecordOnce(t *testing.T) {
 			require.Error(t, sink.Wait())
 			t.Logf("killed at %d of %d records, after %d reads", applied(), (kill+1)*len(lines), reads)
 			testenv.Eventually(t, "the table has settled", func() bool {
-				_, err := r.pool.Exec(r.ctx, s.settle) // compression gives up if it meets the killed sink's last flush
+				_, err := r.Pool.Exec(r.Ctx, s.settle) // compression gives up if it meets the killed sink's last flush
 				return err == nil
 			})
 		}
-		r.drain()
+		r.Drain()
 		require.Equal(t, kills*len(lines), applied())
-		require.Equal(t, []string{"120|48|48"}, r.query(`select count(*), min(n), max(n) from t`))
+		require.Equal(t, []string{"120|48|48"}, r.Query(`select count(*), min(n), max(n) from t`))
 	})
 }

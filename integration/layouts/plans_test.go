@@ -24,13 +24,13 @@ const selectWork = `
 
 // measure runs statements on a new connection, whose counts start at zero, and rolls them back.
 func (r *rig) measure(statements ...pg.Statement) work {
-	r.t.Helper()
-	r.pool.Reset()
-	conn, err := r.pool.Acquire(r.ctx)
-	require.NoError(r.t, err)
+	r.T.Helper()
+	r.Pool.Reset()
+	conn, err := r.Pool.Acquire(r.Ctx)
+	require.NoError(r.T, err)
 	defer conn.Release()
-	results, err := pg.Send(r.ctx, conn.Conn().PgConn(), slices.Concat([]pg.Statement{{SQL: "begin"}}, statements, []pg.Statement{{SQL: selectWork}, {SQL: "rollback"}})...)
-	require.NoError(r.t, err)
+	results, err := pg.Send(r.Ctx, conn.Conn().PgConn(), slices.Concat([]pg.Statement{{SQL: "begin"}}, statements, []pg.Statement{{SQL: selectWork}, {SQL: "rollback"}})...)
+	require.NoError(r.T, err)
 	fields := results[len(results)-2].Rows[0]
 	locked, _ := row.ParseInt(fields[0])
 	read, _ := row.ParseInt(fields[1])
@@ -39,16 +39,16 @@ func (r *rig) measure(statements ...pg.Statement) work {
 
 // requireCostOfKeys checks each statement that a miss or a flush sends for keys that lie in some tables.
 func (r *rig) requireCostOfKeys(tables int, texts ...string) {
-	r.t.Helper()
-	m, err := postgres.LoadMapping(r.ctx, r.pool, r.stream.Name, r.stored().Definition)
-	require.NoError(r.t, err)
+	r.T.Helper()
+	m, err := postgres.LoadMapping(r.Ctx, r.Pool, r.Stream.Name, r.Stored().Definition)
+	require.NoError(r.T, err)
 	var keys []row.Key
 	var puts, deletes []row.Step
 	for _, text := range texts {
 		key, err := m.ReadKey([]byte(text))
-		require.NoError(r.t, err)
+		require.NoError(r.T, err)
 		cells := make([]row.Cell, m.Width())
-		require.NoError(r.t, m.Parse(&key, []byte(`{"v":1}`), cells))
+		require.NoError(r.T, m.Parse(&key, []byte(`{"v":1}`), cells))
 		m.SetKey(&key, cells)
 		keys, puts, deletes = append(keys, key), append(puts, row.Step{Row: cells}), append(deletes, row.Step{Row: cells, Delete: true})
 	}
@@ -57,9 +57,9 @@ func (r *rig) requireCostOfKeys(tables int, texts ...string) {
 		"lock": postgres.LockVersions(m, keys), "put": postgres.Writes(m, puts), "delete": postgres.Writes(m, deletes),
 	} {
 		did := r.measure(append([]pg.Statement{postgres.ByIndex(m)}, statements...)...)
-		assert.LessOrEqual(r.t, did.tablesLocked, tables, name)
-		assert.LessOrEqual(r.t, did.rowsRead, 6*len(keys), name)
-		require.Positive(r.t, did.rowsRead, name)
+		assert.LessOrEqual(r.T, did.tablesLocked, tables, name)
+		assert.LessOrEqual(r.T, did.rowsRead, 6*len(keys), name)
+		require.Positive(r.T, did.rowsRead, name)
 	}
 }
 
@@ -76,7 +76,7 @@ func TestCostFollowsThePartitionsOfTheKeys(t *testing.T) {
 		r.requireCostOfKeys(1, keyOf(5, 9))
 		r.requireCostOfKeys(2, keyOf(5, 0), keyOf(6, 0), keyOf(7, 27))
 
-		r.query(`insert into t select 1, '2026-03-05Z'::timestamptz + s * interval '1 second', 0 from generate_series(1, 1100) s`)
+		r.Exec(`insert into t select 1, '2026-03-05Z'::timestamptz + s * interval '1 second', 0 from generate_series(1, 1100) s`)
 		var instants []string
 		for s := 1; s <= 1100; s++ {
 			instants = append(instants, fmt.Sprintf(`[1,"2026-03-05T00:%02d:%02dZ"]`, s/60, s%60))
@@ -109,9 +109,9 @@ func TestStaleStatisticsCauseNoScan(t *testing.T) {
 				stream.Key = c.key
 				r := newRig(t, s.database(t), stream, `create table t (tenant int, id int, v int, gone date) with (autovacuum_enabled = off)`, c.indexes)
 				// Statistics that were taken while the table had pages but no rows say that it is empty at any size.
-				r.query(fill + `delete from t`)
-				r.query(`vacuum (analyze, truncate off) t`)
-				r.query(fill)
+				r.Exec(fill + `delete from t`)
+				r.Exec(`vacuum (analyze, truncate off) t`)
+				r.Exec(fill)
 				r.requireCostOfKeys(1, keys...)
 				r.requireCostOfKeys(1, keys[0])
 			})

@@ -67,19 +67,19 @@ func applyRandom(t *testing.T, s server, stream topics.Stream, extra string) (o 
 			}
 			lines = append(lines, line)
 		}
-		records := r.records(lines...)
+		records := r.Records(lines...)
 		for _, record := range records {
 			if random.IntN(2) == 0 && stream.Merge == nil {
 				record.Headers = []kgo.RecordHeader{{Key: "writebehind-absent", Value: []byte("keep")}}
 			}
 		}
-		require.NoError(t, r.client.ProduceSync(r.ctx, records...).FirstErr())
-		r.drain()
-		r.query(s.settle)
-		o.rows = append(o.rows, r.query(selectWide)...)
+		r.Send(records...)
+		r.Drain()
+		r.Exec(s.settle)
+		o.rows = append(o.rows, r.Query(selectWide)...)
 	}
-	r.query(`update t set number = 0, made = null`)
-	r.query(s.settle)
+	r.Exec(`update t set number = 0, made = null`)
+	r.Exec(s.settle)
 	read, _, err := r.readRows(keys...)
 	require.NoError(t, err)
 	alone, _, err := r.readRows(keys[slices.IndexFunc(read, func(value string) bool { return strings.Contains(value, `"seen":"2`) })])
@@ -115,12 +115,12 @@ func TestAnUpdateBuildsNoNewRow(t *testing.T) {
 	onEach(t, []server{noMerge, citus, timescale}, func(t *testing.T, s server) {
 		r := newRig(t, s.database(t), topics.Stream{Merge: map[string]topics.MergeRule{}},
 			`create table t (id int, at timestamptz, name text not null, n int, number bigserial, primary key (id, at))`, s.convert)
-		r.produce(keyOf(1, 0) + `|{"name":"a"}`)
-		r.drain()
-		r.query(s.settle)
-		r.produce(keyOf(1, 0)+`|{"n":1}`, keyOf(2, 0)+`|{"name":"b"}`)
-		r.drain()
-		require.Equal(t, []string{"1|a|1|1", "2|b|NULL|2"}, r.query(`select id, name, n, number from t order by 1`))
+		r.Produce(keyOf(1, 0) + `|{"name":"a"}`)
+		r.Drain()
+		r.Exec(s.settle)
+		r.Produce(keyOf(1, 0)+`|{"n":1}`, keyOf(2, 0)+`|{"name":"b"}`)
+		r.Drain()
+		require.Equal(t, []string{"1|a|1|1", "2|b|NULL|2"}, r.Query(`select id, name, n, number from t order by 1`))
 		require.Empty(t, r.deadKeys())
 	})
 }
@@ -134,9 +134,9 @@ func TestTriggersFireInTheJournalsOrder(t *testing.T) {
 			create function note() returns trigger language plpgsql as $$ begin
 				insert into audit (what) values (tg_op || coalesce(new.id, old.id)); return coalesce(new, old); end $$;
 			create trigger note before insert or update or delete on t for each row execute function note()`, s.convert, s.settle, `truncate audit`)
-		r.produce(keyOf(3, 0)+`|{}`, keyOf(4, 0)+`|{"n":1}`, keyOf(2, 0)+`|`, keyOf(1, 0)+`|{}`)
-		r.drain()
-		require.Equal(t, []string{"INSERT3", "UPDATE4", "DELETE2", "INSERT1"}, r.query(`select what from audit order by n`))
+		r.Produce(keyOf(3, 0)+`|{}`, keyOf(4, 0)+`|{"n":1}`, keyOf(2, 0)+`|`, keyOf(1, 0)+`|{}`)
+		r.Drain()
+		require.Equal(t, []string{"INSERT3", "UPDATE4", "DELETE2", "INSERT1"}, r.Query(`select what from audit order by n`))
 	})
 }
 
@@ -147,15 +147,15 @@ func TestARunningSinkFollowsItsTableToAnotherPath(t *testing.T) {
 			before, change = createHypertable, enableCompression
 		}
 		r := newRig(t, s.database(t), topics.Stream{Merge: map[string]topics.MergeRule{"n": topics.Add}}, counters, before)
-		worker := r.startSink()
-		r.produce(keyOf(1, 0) + `|{"n":1}`)
-		r.awaitRows(`select n from t`, "1")
-		r.query(change)
-		r.query(s.settle)
-		r.produce(keyOf(1, 0) + `|{"n":1}`)
-		r.awaitRows(`select n from t`, "2")
+		worker := r.StartSink()
+		r.Produce(keyOf(1, 0) + `|{"n":1}`)
+		r.AwaitQuery(`select n from t`, "1")
+		r.Exec(change)
+		r.Exec(s.settle)
+		r.Produce(keyOf(1, 0) + `|{"n":1}`)
+		r.AwaitQuery(`select n from t`, "2")
 		require.Empty(t, r.deadKeys())
-		testenv.Eventually(t, "the stream is running", func() bool { return worker.Stats()[r.stream.Name].State == sinkworker.Running })
+		testenv.Eventually(t, "the stream is running", func() bool { return worker.Stats()[r.Stream.Name].State == sinkworker.Running })
 	})
 }
 
@@ -166,16 +166,16 @@ func TestAFlushDecompressesOnlyWhatItTouches(t *testing.T) {
 	r := newRig(t, timescale.database(t), topics.Stream{}, counters, timescale.convert,
 		`insert into t select id, '2026-03-01Z'::timestamptz + hour * interval '1 hour', 0 from generate_series(1, 20) id, generate_series(0, 239) hour`,
 		timescale.settle, `do $$ begin execute format('alter database %I set timescaledb.max_tuples_decompressed_per_dml_transaction = 100', current_database()); end $$`)
-	r.pool.Reset()
-	r.produce(keyOf(1, 0)+`|{"n":1}`, keyOf(2, 0)+`|`, keyOf(3, 8)+`|{"n":1}`)
-	r.drain()
-	require.NotContains(t, r.logs.String(), "53400", "three batches of 24 rows are within the limit")
+	r.Pool.Reset()
+	r.Produce(keyOf(1, 0)+`|{"n":1}`, keyOf(2, 0)+`|`, keyOf(3, 8)+`|{"n":1}`)
+	r.Drain()
+	require.NotContains(t, r.Logs.String(), "53400", "three batches of 24 rows are within the limit")
 
 	var lines []string
 	for id := 4; id <= 20; id++ {
 		lines = append(lines, keyOf(id, 4)+`|{"n":1}`)
 	}
-	r.produce(lines...) // over the limit together, and within it in smaller transactions
-	r.drain()
-	require.Equal(t, []string{"4799|19"}, r.query(`select count(*), sum(n) from t`))
+	r.Produce(lines...) // over the limit together, and within it in smaller transactions
+	r.Drain()
+	require.Equal(t, []string{"4799|19"}, r.Query(`select count(*), sum(n) from t`))
 }

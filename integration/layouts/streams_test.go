@@ -7,7 +7,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
-	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -27,12 +26,12 @@ func TestAppendStreams(t *testing.T) {
 			for _, value := range values {
 				lines = append(lines, "k|{"+at+","+value+"}")
 			}
-			r.produce(lines...)
-			r.drain()
-			r.query(s.settle)
+			r.Produce(lines...)
+			r.Drain()
+			r.Exec(s.settle)
 		}
-		require.Equal(t, []string{"1|1|NULL", "1|1|NULL", "1|2|NULL", "1|7|{a}", "2|7|NULL", "3|7|NULL", "4|4|NULL"}, r.query(`select id, n, tags from t order by 1, 2`))
-		require.Equal(t, []string{"7|7"}, r.query(`select count(distinct number), count(made) from t`))
+		require.Equal(t, []string{"1|1|NULL", "1|1|NULL", "1|2|NULL", "1|7|{a}", "2|7|NULL", "3|7|NULL", "4|4|NULL"}, r.Query(`select id, n, tags from t order by 1, 2`))
+		require.Equal(t, []string{"7|7"}, r.Query(`select count(distinct number), count(made) from t`))
 		require.Len(t, r.deadKeys(), 2)
 	})
 }
@@ -41,9 +40,9 @@ func TestAppendStreams(t *testing.T) {
 func TestARowThatBreaksAConstraintIsADeadLetterByItself(t *testing.T) {
 	onEach(t, []server{noMerge, citus, timescale}, func(t *testing.T, s server) {
 		r := newRig(t, s.database(t), topics.Stream{}, `create table t (id int, at timestamptz, n int not null check (n > 0), primary key (id, at))`, s.convert)
-		r.produce(keyOf(1, 0)+`|{}`, keyOf(2, 0)+`|{"n":0}`)
-		r.drain()
-		require.Equal(t, []string{"23502", "23514"}, r.query(`select substring(reason from 'SQLSTATE (\w+)') from writebehind.dead_letters order by "offset"`))
+		r.Produce(keyOf(1, 0)+`|{}`, keyOf(2, 0)+`|{"n":0}`)
+		r.Drain()
+		require.Equal(t, []string{"23502", "23514"}, r.Query(`select substring(reason from 'SQLSTATE (\w+)') from writebehind.dead_letters order by "offset"`))
 	})
 }
 
@@ -56,14 +55,14 @@ func TestEvolveAddsColumns(t *testing.T) {
 				return fmt.Sprintf(`%s|{"schema":{"type":"struct","fields":[{"field":"id","type":"int32"},{"field":"at","type":"string"},`+
 					`{"field":%q,"type":"int64","optional":true}]},"payload":{"id":%d,"at":"2026-03-01T00:00:00Z",%[2]q:5}}`, keyOf(id, 0), field, id)
 			}
-			r.produce(record(2, "a"), record(3, "b"))
+			r.Produce(record(2, "a"), record(3, "b"))
 			want := []string{"1|NULL|NULL", "2|5|NULL", "3|NULL|5"}
 			if !appends {
-				r.produce(record(1, "b"))
+				r.Produce(record(1, "b"))
 				want[0] = "1|NULL|5"
 			}
-			r.drain()
-			require.Equal(t, want, r.query(`select id, a, b from t order by 1`))
+			r.Drain()
+			require.Equal(t, want, r.Query(`select id, a, b from t order by 1`))
 		}
 	})
 }
@@ -77,13 +76,13 @@ func TestAChildWaitsForTheStreamOfItsParent(t *testing.T) {
 		r := newRig(t, s.database(t), topics.Stream{}, `create table p (id int primary key)`, shared,
 			`create table t (id int, at timestamptz, p int references p, primary key (id, at))`, s.convert)
 		parents := *r
-		parents.stream = topics.Stream{Name: r.stream.Name + "_p", Table: "p", Partitions: 1}
-		require.NoError(t, sinkworker.Init(r.ctx, parents.sinkConfig()))
-		parents.produce(`1|{}`)
-		r.produce(keyOf(1, 0) + `|{"p":1}`)
-		r.awaitReason(r.startSink(), parents.stream.Name)
-		parents.drain()
-		r.awaitRows(`select p from t`, "1")
+		parents.Stream = topics.Stream{Name: r.Stream.Name + "_p", Table: "p", Partitions: 1}
+		parents.Init()
+		parents.Produce(`1|{}`)
+		r.Produce(keyOf(1, 0) + `|{"p":1}`)
+		r.awaitReason(r.StartSink(), parents.Stream.Name)
+		parents.Drain()
+		r.AwaitQuery(`select p from t`, "1")
 		require.Empty(t, r.deadKeys())
 	})
 }
@@ -93,15 +92,11 @@ func TestAFlushGivesWayToALockedRowAndLosesNothing(t *testing.T) {
 	onEach(t, []server{noMerge, citus, timescale}, func(t *testing.T, s server) {
 		r := newRig(t, s.database(t), topics.Stream{Merge: map[string]topics.MergeRule{"n": topics.Add}}, counters, s.convert,
 			`insert into t values (1, '2026-03-01Z', 0), (1, '2026-03-01 00:30Z', 0)`, s.settle)
-		other, err := r.pool.Begin(r.ctx)
-		require.NoError(t, err)
-		defer other.Rollback(r.ctx) //nolint:errcheck // it has been committed, unless the test has failed
-		_, err = other.Exec(r.ctx, `update t set n = n + 10 where id = 1`)
-		require.NoError(t, err)
-		r.produce(keyOf(1, 0)+`|{"n":1}`, `[1,"2026-03-01T00:30:00Z"]|`)
-		r.awaitReason(r.startSink(), "waiting for a lock")
-		require.NoError(t, other.Commit(r.ctx))
-		r.awaitRows(`select n from t`, "11")
+		other := r.Begin(`update t set n = n + 10 where id = 1`)
+		r.Produce(keyOf(1, 0)+`|{"n":1}`, `[1,"2026-03-01T00:30:00Z"]|`)
+		r.awaitReason(r.StartSink(), "waiting for a lock")
+		require.NoError(t, other.Commit(r.Ctx))
+		r.AwaitQuery(`select n from t`, "11")
 	})
 }
 
@@ -115,12 +110,12 @@ func TestAFlushFindsARowThatIsDecompressedMeanwhile(t *testing.T) {
 			while exists (select from gate where pid <> pg_backend_pid()) loop perform pg_sleep(0.02); end loop; return null; end $$;
 		create trigger linger before update on t for each statement execute function linger();
 		insert into gate values (0)`)
-	r.produce(keyOf(1, 0) + `|{"n":1}`)
-	r.startSink()
-	r.awaitRows(`select count(*) from pg_stat_activity where datname = current_database() and wait_event = 'PgSleep'`, "1")
-	r.query(`delete from gate; update t set n = n + 10 where id = 1`)
-	r.awaitRows(`select next_offset from writebehind.checkpoints`, "1")
-	require.Equal(t, []string{"11"}, r.query(`select n from t`))
+	r.Produce(keyOf(1, 0) + `|{"n":1}`)
+	r.StartSink()
+	r.AwaitQuery(`select count(*) from pg_stat_activity where datname = current_database() and wait_event = 'PgSleep'`, "1")
+	r.Exec(`delete from gate; update t set n = n + 10 where id = 1`)
+	r.AwaitQuery(`select next_offset from writebehind.checkpoints`, "1")
+	require.Equal(t, []string{"11"}, r.Query(`select n from t`))
 }
 
 // Each partition's flush must decompress the batch that the others are decompressing too.
@@ -133,16 +128,16 @@ func TestFlushesAndCompressionAtOnceLoseNothing(t *testing.T) {
 	for i := range keys * rounds {
 		lines = append(lines, keyOf(i%keys, 0)+`|{"n":1}`)
 	}
-	r.produce(lines...)
-	r.startSink()
+	r.Produce(lines...)
+	r.StartSink()
 	compressions := 0
 	testenv.Eventually(t, "all is applied", func() bool {
-		if _, err := r.pool.Exec(r.ctx, timescale.settle); err == nil { // it gives up when it meets a flush
+		if _, err := r.Pool.Exec(r.Ctx, timescale.settle); err == nil { // it gives up when it meets a flush
 			compressions++
 		}
-		return r.query(`select sum(next_offset) from writebehind.checkpoints`)[0] == fmt.Sprint(len(lines))
+		return r.Query(`select sum(next_offset) from writebehind.checkpoints`)[0] == fmt.Sprint(len(lines))
 	})
 	t.Logf("%d compressions", compressions)
-	require.Equal(t, []string{fmt.Sprintf("%d|%d|%[2]d", keys, rounds)}, r.query(`select count(*), min(n), max(n) from t`))
+	require.Equal(t, []string{fmt.Sprintf("%d|%d|%[2]d", keys, rounds)}, r.Query(`select count(*), min(n), max(n) from t`))
 	require.Empty(t, r.deadKeys())
 }

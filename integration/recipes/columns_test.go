@@ -34,26 +34,26 @@ func CopyName(ctx context.Context, users *ingest.Store[int64, UserV2], id int64)
 func TestAddingAndRenamingAColumn(t *testing.T) {
 	r := newRig(t, "create table users (id bigint primary key, name text)", topics.Stream{Name: "users"})
 	v1 := open[int64, UserV1](r, 0)
-	r.wrote(v1.Put(r.ctx, 1, UserV1{"ada"}))
+	r.wrote(v1.Put(r.Ctx, 1, UserV1{"ada"}))
 
-	r.exec(addColumn)
+	r.Exec(addColumn)
 	v2 := open[int64, UserV2](r, 0)
-	receipt, err := v2.Put(r.ctx, 2, UserV2{"bo", "bo"})
+	receipt, err := v2.Put(r.Ctx, 2, UserV2{"bo", "bo"})
 	require.NoError(t, err)
-	_, err = v1.Get(r.ctx, 2, ingest.After(receipt))
+	_, err = v1.Get(r.Ctx, 2, ingest.After(receipt))
 	require.NoError(t, err)
-	r.wrote(v1.Update(r.ctx, 2, func(UserV1, bool) (UserV1, error) { return UserV1{"bob"}, nil }))
+	r.wrote(v1.Update(r.Ctx, 2, func(UserV1, bool) (UserV1, error) { return UserV1{"bob"}, nil }))
 	require.Equal(t, []string{"(1,ada,)", "(2,bob,bo)"}, r.flushed("table users"), "the old instance's Update leaves the new column")
 
-	require.NoError(t, v2.Flush(r.ctx))
-	require.NoError(t, CopyName(r.ctx, v2, 1))
-	require.NoError(t, CopyName(r.ctx, v2, 2))
+	require.NoError(t, v2.Flush(r.Ctx))
+	require.NoError(t, CopyName(r.Ctx, v2, 1))
+	require.NoError(t, CopyName(r.Ctx, v2, 2))
 	require.Equal(t, []string{"(1,ada,ada)", "(2,bob,bob)"}, r.flushed("table users"))
 
-	r.config.Streams[0].IgnoreUnknownFields = true
-	require.NoError(t, sinkworker.Redefine(r.ctx, r.config))
+	r.Settings.Streams[0].IgnoreUnknownFields = true
+	require.NoError(t, sinkworker.Redefine(r.Ctx, r.SinkConfig()))
 	v3 := open[int64, UserV3](r, 0)
-	r.wrote(v3.Update(r.ctx, 1, func(u UserV3, _ bool) (UserV3, error) { return UserV3{u.DisplayName + "!"}, nil }))
-	r.exec("alter table users drop column name")
+	r.wrote(v3.Update(r.Ctx, 1, func(u UserV3, _ bool) (UserV3, error) { return UserV3{u.DisplayName + "!"}, nil }))
+	r.Exec("alter table users drop column name")
 	require.Equal(t, []string{"(1,ada!)", "(2,bob)"}, r.flushed("table users"))
 }

@@ -37,10 +37,10 @@ func Count(ctx context.Context, store *ingest.Store[ChargeKey, Charge], account,
 func TestCountersThatSurviveARetry(t *testing.T) {
 	r := newRig(t, countersSchema, charges)
 	one, other := open[ChargeKey, Charge](r, 0), open[ChargeKey, Charge](r, 0)
-	require.NoError(t, Count(r.ctx, one, "ada", "first", 5))
-	require.NoError(t, Count(r.ctx, other, "ada", "first", 5))
+	require.NoError(t, Count(r.Ctx, one, "ada", "first", 5))
+	require.NoError(t, Count(r.Ctx, other, "ada", "first", 5))
 	require.Equal(t, []string{"(ada,5)"}, r.flushed("table usage"))
-	require.NoError(t, Count(r.ctx, other, "ada", "first", 5))
-	require.NoError(t, Count(r.ctx, one, "ada", "second", 2))
+	require.NoError(t, Count(r.Ctx, other, "ada", "first", 5))
+	require.NoError(t, Count(r.Ctx, one, "ada", "second", 2))
 	require.Equal(t, []string{"(ada,7)"}, r.flushed("table usage"))
 }

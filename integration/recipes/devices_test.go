@@ -45,9 +45,9 @@ func TestLatestStateBesideHistory(t *testing.T) {
 	r := newRig(t, devicesSchema, readings, devices)
 	history, latest, now := open[ReadingKey, Reading](r, 0), open[string, Reading](r, 1), time.Now()
 	for _, reading := range []Reading{{now, 21}, {now.Add(-time.Minute), 20}, {now, 21}} {
-		require.NoError(t, Report(r.ctx, history, latest, "attic", reading))
+		require.NoError(t, Report(r.Ctx, history, latest, "attic", reading))
 	}
-	got, err := latest.Get(r.ctx, "attic")
+	got, err := latest.Get(r.Ctx, "attic")
 	require.NoError(t, err)
 	require.EqualValues(t, 21, got.Celsius)
 	require.Equal(t, []string{"(latest,21)", "(past,20)", "(past,21)"}, r.flushed("select 'past', celsius from readings union all select 'latest', celsius from devices"))

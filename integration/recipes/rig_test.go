@@ -1,20 +1,17 @@
 package recipes
 
 import (
-	"context"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/require"
 
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -39,57 +36,35 @@ func TestThePageShowsTheCodeThatRuns(t *testing.T) {
 	}
 }
 
-// rig is a database of its own, with its streams initialised.
-type rig struct {
-	*testing.T
-	ctx    context.Context
-	pool   *pgxpool.Pool
-	config sinkworker.Config
-}
+// rig has the streams of one recipe.
+type rig struct{ *testrig.Rig }
 
 // newRig takes each stream's name for its table, and gives it a name that no other test has.
 func newRig(t *testing.T, schema string, streams ...topics.Stream) *rig {
 	t.Parallel()
-	r := &rig{T: t, ctx: t.Context(), pool: testenv.Pool(t)}
+	r := &rig{testrig.Prepare(t, testenv.Database(t), schema, topics.Stream{})}
 	for i := range streams {
 		streams[i].Table, streams[i].Name, streams[i].Partitions = streams[i].Name, testenv.Name(t), 2
 	}
-	r.config = sinkworker.Config{
-		Kafka: topics.Cluster{Brokers: testenv.Brokers(t)}, Postgres: r.pool, Streams: streams, Group: streams[0].Name,
-		Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
-	}
-	r.exec(schema)
-	require.NoError(t, sinkworker.Init(r.ctx, r.config))
+	r.Settings, r.CleanClose = sinkworker.Config{Streams: streams}, true
+	r.Init()
 	return r
 }
 
 // open starts another instance of the service.
 func open[K comparable, V any](r *rig, stream int) *ingest.Store[K, V] {
-	client, err := ingest.Connect(r.ctx, ingest.Config{Kafka: r.config.Kafka, Postgres: r.pool, Logger: r.config.Logger})
-	require.NoError(r, err)
-	r.Cleanup(func() { require.NoError(r, client.Close(context.Background())) })
-	store, err := ingest.OpenWith(r.ctx, client, r.config.Streams[stream], ingest.Options[K, V]{ReadTimeout: testenv.Patience})
-	require.NoError(r, err)
+	store, err := ingest.OpenWith(r.Ctx, r.Connect(), r.Settings.Streams[stream], ingest.Options[K, V]{ReadTimeout: testenv.Patience})
+	require.NoError(r.T, err)
 	return store
 }
 
-func (r *rig) exec(sql string) {
-	_, err := r.pool.Exec(r.ctx, sql)
-	require.NoError(r, err)
-}
-
-// flushed drains the streams, and returns a query's rows.
+// flushed drains the streams, and returns a query's rows as row literals, in order.
 func (r *rig) flushed(query string) []string {
-	worker, err := sinkworker.New(r.config)
-	require.NoError(r, err)
-	require.NoError(r, worker.Drain(r.ctx))
-	rows, _ := r.pool.Query(r.ctx, "select r::text from ("+query+") r order by 1")
-	all, err := pgx.CollectRows(rows, pgx.RowTo[string])
-	require.NoError(r, err)
-	return all
+	r.Drain()
+	return r.Query("select r::text from (" + query + ") r order by 1")
 }
 
 func (r *rig) wrote(_ ingest.Receipt, err error) {
-	r.Helper()
-	require.NoError(r, err)
+	r.T.Helper()
+	require.NoError(r.T, err)
 }

@@ -57,18 +57,18 @@ func TestSessionsThatExpire(t *testing.T) {
 	r := newRig(t, sessionsSchema, topics.Stream{Name: "sessions"})
 	sessions, past, soon := open[string, Session](r, 0), time.Now().Add(-time.Hour), time.Now().Add(10*time.Minute)
 	for id, at := range map[string]time.Time{"expired": past, "live": soon, "extended": past} {
-		r.wrote(sessions.Put(r.ctx, id, Session{1, at}))
+		r.wrote(sessions.Put(r.Ctx, id, Session{1, at}))
 	}
 	require.Len(t, r.flushed("table sessions"), 3)
-	r.wrote(sessions.Put(r.ctx, "extended", Session{1, soon}))
+	r.wrote(sessions.Put(r.Ctx, "extended", Session{1, soon}))
 
-	live, err := Touch(r.ctx, sessions, "live")
+	live, err := Touch(r.Ctx, sessions, "live")
 	require.NoError(t, err)
 	require.True(t, live.ExpiresAt.After(soon))
 	for _, id := range []string{"expired", "unknown"} {
-		_, err = Touch(r.ctx, sessions, id)
+		_, err = Touch(r.Ctx, sessions, id)
 		require.ErrorIs(t, err, ingest.ErrNotFound)
 	}
-	require.NoError(t, Sweep(r.ctx, r.pool, sessions))
+	require.NoError(t, Sweep(r.Ctx, r.Pool, sessions))
 	require.Equal(t, []string{"(extended)", "(live)"}, r.flushed("select id from sessions"))
 }

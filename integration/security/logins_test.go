@@ -16,6 +16,7 @@ import (
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/cli/servers"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/sinkworker"
 	"github.com/writebehind/writebehind/topics"
 )
@@ -42,7 +43,7 @@ func (s *secured) newOpenSite(t *testing.T) *site {
 func (s *site) writeThrough(kafka topics.Cluster) {
 	config := s.sinkConfig(kafka, s.pool(operator))
 	require.NoError(s.t, sinkworker.Init(s.ctx, config))
-	_, stop := s.startSink(config)
+	_, stop := testrig.RunWorker(s.ctx, s.test, config)
 	defer stop()
 	store := s.open(kafka, config.Postgres)
 	s.put(store, 1, 10, ingest.WriteThrough())

@@ -17,6 +17,7 @@ import (
 	"github.com/writebehind/writebehind/ingest"
 	"github.com/writebehind/writebehind/internal/cli/servers"
 	"github.com/writebehind/writebehind/internal/journal"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 )
 
 var refusal = regexp.MustCompile(`\w+_AUTHORIZATION_FAILED|permission denied for \w+ \w+`)
@@ -39,7 +40,7 @@ func (s *site) work(rights []right) {
 	s.give(rights, false)
 	operate("init")
 	s.give(rights, true)
-	worker, _ := s.startSink(s.sinkConfig(s.cluster(s.as(sink)), s.pool(sink)))
+	worker, _ := testrig.RunWorker(s.ctx, s.test, s.sinkConfig(s.cluster(s.as(sink)), s.pool(sink)))
 
 	s.exec(`insert into scores values (1, 10), (2, 20)`)
 	store := s.open(s.cluster(s.as(writer)), s.pool(writer))

@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"sync"
 	"testing"
 	"time"
 
@@ -167,20 +166,6 @@ func (s *site) run(variables []string, code int, args ...string) string {
 func (s *site) sinkConfig(kafka topics.Cluster, pool *pgxpool.Pool) sinkworker.Config {
 	stream := topics.Stream{Name: s.name, Table: "scores", Partitions: 2, Window: time.Hour, PauseAbove: 0.5}
 	return sinkworker.Config{Kafka: kafka, Postgres: pool, Group: s.name, Streams: []topics.Stream{stream}, Logger: s.logger}
-}
-
-func (s *site) startSink(config sinkworker.Config) (worker *sinkworker.Worker, stop func()) {
-	worker, err := sinkworker.New(config)
-	require.NoError(s.t, err)
-	ctx, cancel := context.WithCancel(s.ctx)
-	done := make(chan error, 1)
-	go func() { done <- worker.Run(ctx) }()
-	stop = sync.OnceFunc(func() {
-		cancel()
-		require.NoError(s.test, <-done)
-	})
-	s.test.Cleanup(stop)
-	return worker, stop
 }
 
 func (s *site) open(kafka topics.Cluster, pool *pgxpool.Pool) *ingest.Store[int64, score] {

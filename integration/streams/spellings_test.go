@@ -13,7 +13,7 @@ import (
 // Package row's tests show how a spelling is rewritten. This one shows what Postgres makes of the result.
 func TestCommonSpellingsAreStoredAsTheyWereMeant(t *testing.T) {
 	r := newRig(t, `create table t (id int primary key, at timestamptz, day date, took interval, clock timetz)`).withTopic(1)
-	config := r.define(topics.Stream{Table: "t", Foreign: true})
+	r.define(topics.Stream{Table: "t", Foreign: true})
 	cases := [][3]string{ // column, value, meaning
 		{"at", `"2026-03-01T12:00:00+01:00[Europe/Paris]"`, "2026-03-01 11:00Z"},
 		{"at", `"Sun Mar 01 2026 12:00:00 GMT+0100 (Central European Standard Time)"`, "2026-03-01 11:00Z"},
@@ -32,28 +32,28 @@ func TestCommonSpellingsAreStoredAsTheyWereMeant(t *testing.T) {
 		{"took", `{"hours":1,"minutes":30,"milliseconds":1.5}`, "01:30:00.0015"},
 	}
 	for i, c := range cases {
-		r.produce(0, time.Now(), fmt.Sprintf(`%d|{"%s":%s}`, i, c[0], c[1]))
+		r.ProduceTo(0, time.Now(), fmt.Sprintf(`%d|{"%s":%s}`, i, c[0], c[1]))
 	}
-	r.drain(config)
+	r.Drain()
 	require.Empty(t, r.reasons())
 	for i, c := range cases {
-		require.Equal(t, []string{"(t)"}, r.rows(fmt.Sprintf("select %s = '%s' from t where id = %d", c[0], c[2], i)), c)
+		require.Equal(t, []string{"(t)"}, r.Literals(fmt.Sprintf("select %s = '%s' from t where id = %d", c[0], c[2], i)), c)
 	}
 }
 
 func TestADeadLetterNamesItsColumnOrItsKey(t *testing.T) {
 	r := newRig(t, `create type mood as enum ('calm'); create domain positive as int check (value > 0);
 		create table t (id int primary key, n numeric(5,2), u uuid, m mood, p positive, c int check (c > 0), a int[], at timestamptz)`).withTopic(1)
-	config := r.define(topics.Stream{Table: "t", Foreign: true})
+	r.define(topics.Stream{Table: "t", Foreign: true})
 	cases := [][2]string{
 		{`1|{"c":1,"n":1e9}`, `column ""n""`}, {`2|{"n":1,"u":5}`, `column ""u""`}, {`3|{"m":"busy"}`, `column ""m""`},
 		{`4|{"p":-1}`, `column ""p""`}, {`5|{"c":-1}`, `column ""c""`}, {`6|{"a":["x"]}`, `column ""a""`},
 		{`7|{"at":"2026-W09-7"}`, `column ""at""`}, {`x|{"c":1}`, "the key"},
 	}
 	for _, c := range cases {
-		r.produce(0, time.Now(), c[0])
+		r.ProduceTo(0, time.Now(), c[0])
 	}
-	r.drain(config)
+	r.Drain()
 	reasons := r.reasons() // as row literals, which double a quote
 	require.Len(t, reasons, len(cases))
 	for i, c := range cases {

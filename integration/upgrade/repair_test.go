@@ -58,7 +58,7 @@ func testRepairs(t *testing.T, released, current build) {
 		found := s.rows(find)
 		require.NotEmpty(t, found, find)
 		require.Subset(t, []string{"(1)", "(2)", "(3)"}, found, find)
-		s.exec(repair)
+		s.Exec(repair)
 		s.requireRows(find)
 	}
 	s.requireRows(wrong)
@@ -66,7 +66,7 @@ func testRepairs(t *testing.T, released, current build) {
 	s.env = append(s.env, "PATH="+string(current)+string(os.PathListSeparator)+os.Getenv("PATH"))
 	out, err := s.command("sh", "-c", blocks(t, "sh")[0]).CombinedOutput()
 	require.NoError(t, err, "%s", out)
-	s.exec("delete from jobs")
+	s.Exec("delete from jobs")
 	s.run(current, "replay", "jobs", "--from", "beginning")
 	s.run(current, "flush", "jobs")
 	s.requireRows("select count(*) from jobs", "(8)")

@@ -13,12 +13,11 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/require"
 
 	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/testkit/testenv"
+	"github.com/writebehind/writebehind/internal/testkit/testrig"
 	"github.com/writebehind/writebehind/topics"
 )
 
@@ -26,23 +25,21 @@ func TestMain(m *testing.M) { testenv.Main(m) }
 
 // site is a database, a consumer group and a configuration file, which programs of both versions share.
 type site struct {
-	*testing.T
-	ctx    context.Context
+	*testrig.Rig
 	dir    string
 	env    []string
-	pool   *pgxpool.Pool
 	topics map[string]string // by stream
 }
 
 func newSite(t *testing.T, schema string) *site {
 	t.Parallel()
-	ctx, cancel := context.WithTimeout(t.Context(), 3*testenv.Patience)
+	s := &site{Rig: testrig.Prepare(t, testenv.Database(t), schema, topics.Stream{}), dir: t.TempDir(), topics: map[string]string{}}
+	ctx, cancel := context.WithTimeout(t.Context(), 3*testenv.Patience) // it kills the processes before their cleanups
 	t.Cleanup(cancel)
-	s := &site{T: t, ctx: ctx, dir: t.TempDir(), pool: testenv.Pool(t), topics: map[string]string{}}
+	s.Ctx = ctx
 	s.env = append(slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "WRITEBEHIND_") }),
-		testenv.BrokersVariable+"="+strings.Join(testenv.RealKafka(t), ","), testenv.PostgresVariable+"="+s.pool.Config().ConnString(),
+		testenv.BrokersVariable+"="+strings.Join(testenv.RealKafka(t), ","), testenv.PostgresVariable+"="+s.URL,
 		"WRITEBEHIND_SINK_GROUP="+testenv.Name(t), "WRITEBEHIND_SINK_LISTEN=")
-	s.exec(schema)
 	return s
 }
 
@@ -55,11 +52,8 @@ func (s *site) topic(stream string) string {
 
 // createTopic makes a topic as its owner would.
 func (s *site) createTopic(name string) {
-	client, err := topics.Cluster{Brokers: testenv.RealKafka(s)}.NewClient()
-	require.NoError(s, err)
-	defer client.Close()
-	_, err = journal.Create(s.ctx, client, topics.Stream{Name: name, Partitions: 4})
-	require.NoError(s, err)
+	_, err := journal.Create(s.Ctx, s.Client, topics.Stream{Name: name, Partitions: 4})
+	require.NoError(s.T, err)
 }
 
 // configure writes the file. It takes each stream's settings as YAML, beside its topic and partitions.
@@ -68,50 +62,41 @@ func (s *site) configure(streams map[string]string) {
 	for name, settings := range streams {
 		text += fmt.Sprintf("  %s: {topic: %s, partitions: 4, %s}\n", name, s.topic(name), settings)
 	}
-	require.NoError(s, os.WriteFile(filepath.Join(s.dir, "writebehind.yaml"), []byte(text), 0o600))
-}
-
-func (s *site) exec(sql string) {
-	s.Helper()
-	_, err := s.pool.Exec(s.ctx, sql, pgx.QueryExecModeSimpleProtocol)
-	require.NoError(s, err)
+	require.NoError(s.T, os.WriteFile(filepath.Join(s.dir, "writebehind.yaml"), []byte(text), 0o600))
 }
 
 // rows returns each row as a row literal, in order.
 func (s *site) rows(query string) []string {
-	s.Helper()
-	rows, _ := s.pool.Query(s.ctx, "select r::text from ("+query+") r order by 1", pgx.QueryExecModeSimpleProtocol)
-	all, err := pgx.CollectRows(rows, pgx.RowTo[string])
-	require.NoError(s, err)
-	return all
+	s.T.Helper()
+	return s.Query("select r::text from (" + query + ") r order by 1")
 }
 
 func (s *site) requireRows(query string, want ...string) {
-	s.Helper()
-	require.ElementsMatch(s, want, s.rows(query), query)
+	s.T.Helper()
+	require.ElementsMatch(s.T, want, s.rows(query), query)
 }
 
 func (s *site) command(program string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(s.ctx, program, args...)
+	cmd := exec.CommandContext(s.Ctx, program, args...)
 	cmd.Dir, cmd.Env = s.dir, s.env
 	return cmd
 }
 
 // exits runs a version's command, and returns all that it has printed.
 func (s *site) exits(code int, b build, args ...string) string {
-	s.Helper()
+	s.T.Helper()
 	cmd := s.command(b.program("writebehind"), args...)
 	out, err := cmd.CombinedOutput()
-	require.Equal(s, code, cmd.ProcessState.ExitCode(), "%v: %v: %s", args, err, out)
+	require.Equal(s.T, code, cmd.ProcessState.ExitCode(), "%v: %v: %s", args, err, out)
 	return string(out)
 }
 
 func (s *site) run(b build, args ...string) string {
-	s.Helper()
+	s.T.Helper()
 	return s.exits(0, b, args...)
 }
 
-func (s *site) drain(b build) { s.Helper(); s.run(b, "sink", "--until-drained") }
+func (s *site) drain(b build) { s.T.Helper(); s.run(b, "sink", "--until-drained") }
 
 // process runs until it is stopped, or until the test ends.
 type process struct {
@@ -127,15 +112,15 @@ func (s *site) start(program string, args ...string) *process {
 	p := &process{site: s, cmd: s.command(program, args...)}
 	p.cmd.Stderr, p.wait = &p.log, sync.OnceValue(p.cmd.Wait)
 	out, err := p.cmd.StdoutPipe()
-	require.NoError(s, err)
+	require.NoError(s.T, err)
 	p.out = bufio.NewReader(out)
 	p.in, err = p.cmd.StdinPipe()
-	require.NoError(s, err)
-	require.NoError(s, p.cmd.Start())
-	s.Cleanup(func() {
+	require.NoError(s.T, err)
+	require.NoError(s.T, p.cmd.Start())
+	s.T.Cleanup(func() {
 		_ = p.wait() // the test's context has killed it
-		if s.Failed() {
-			s.Log(p.cmd.Args, "\n", &p.log)
+		if s.T.Failed() {
+			s.T.Log(p.cmd.Args, "\n", &p.log)
 		}
 	})
 	return p
@@ -146,29 +131,29 @@ func (s *site) startSink(b build) *process    { return s.start(b.program("writeb
 
 // stop ends a sink, and returns the number of records that it has applied.
 func (p *process) stop() (records int) {
-	p.site.Helper()
-	require.NoError(p.site, p.cmd.Process.Signal(os.Interrupt))
-	require.NoError(p.site, p.wait())
+	p.site.T.Helper()
+	require.NoError(p.site.T, p.cmd.Process.Signal(os.Interrupt))
+	require.NoError(p.site.T, p.wait())
 	_, last, _ := strings.Cut(p.log.String(), `msg="sink stopped" `)
 	_, err := fmt.Sscanf(last, "records=%d", &records)
-	require.NoError(p.site, err)
+	require.NoError(p.site.T, err)
 	return records
 }
 
 // ask gives a service one command, and returns its answer.
 func (p *process) ask(command string) string {
-	p.site.Helper()
+	p.site.T.Helper()
 	_, err := fmt.Fprintln(p.in, command)
-	require.NoError(p.site, err)
+	require.NoError(p.site.T, err)
 	answer, err := p.out.ReadString('\n')
-	require.NoError(p.site, err, command)
+	require.NoError(p.site.T, err, command)
 	return strings.TrimSpace(answer)
 }
 
 // do gives a service commands that must succeed.
 func (p *process) do(commands ...string) {
-	p.site.Helper()
+	p.site.T.Helper()
 	for _, command := range commands {
-		require.NotContains(p.site, p.ask(command), "error:", command)
+		require.NotContains(p.site.T, p.ask(command), "error:", command)
 	}
 }

@@ -73,7 +73,7 @@ func testDataOpensWhole(t *testing.T, released, current build) {
 	require.Contains(t, s.run(current, "dlq", "list", "scores"), "positive")
 
 	s.run(current, "resume", "carts")
-	s.exec("alter table scores drop constraint positive")
+	s.Exec("alter table scores drop constraint positive")
 	s.run(current, "dlq", "redrive", "scores")
 	s.drain(current)
 	s.requireRows("table scores", "(a,ada,2)", "(b,bo,4)", "(bad,,-3)")
@@ -88,14 +88,14 @@ func testDataOpensWhole(t *testing.T, released, current build) {
 
 // awaitOwners waits until so many sinks share all partitions.
 func (s *site) awaitOwners(b build, sinks int) {
-	s.Helper()
-	testenv.Eventually(s, fmt.Sprint(sinks, " sinks own the partitions"), func() bool {
+	s.T.Helper()
+	testenv.Eventually(s.T, fmt.Sprint(sinks, " sinks own the partitions"), func() bool {
 		var status struct {
 			Streams []struct{ Partitions []struct{ Owner string } }
 		}
 		out, err := s.command(b.program("writebehind"), "status", "--json").Output()
-		require.NoError(s, err)
-		require.NoError(s, json.Unmarshal(out, &status))
+		require.NoError(s.T, err)
+		require.NoError(s.T, json.Unmarshal(out, &status))
 		owners := map[string]bool{}
 		for _, stream := range status.Streams {
 			for _, p := range stream.Partitions {
@@ -135,7 +135,7 @@ func testSideBySide(t *testing.T, released, current build) {
 	}
 	round(old, old)
 
-	s.exec("create table later (like counters including all)")
+	s.Exec("create table later (like counters including all)")
 	streams["later"] = ""
 	s.configure(streams)
 	s.run(current, "init")
@@ -180,10 +180,10 @@ func testFormat2IsRefused(t *testing.T, released, current build) {
 		"enveloped": "foreign: true, value_format: connect", "changed": "foreign: true, changes: debezium",
 		"evolving": "foreign: true, value_format: connect, evolve: true", "second": "foreign: true",
 	} {
-		s.exec("create table " + name + " (id text primary key, points int, seen timestamptz)")
+		s.Exec("create table " + name + " (id text primary key, points int, seen timestamptz)")
 		newer[name] = settings
 	}
-	s.exec("create table first (id text primary key)")
+	s.Exec("create table first (id text primary key)")
 	s.topics["second"] = s.topic("first")
 	for _, name := range []string{"first", "json_keys", "enveloped", "changed", "evolving"} {
 		s.createTopic(s.topic(name))
