@@ -68,6 +68,7 @@ func TestConflictsUnderEachRuleAndPolicy(t *testing.T) {
 }
 
 func TestARejectedWinnerLetsTheLowerVersionThrough(t *testing.T) {
+	t.Parallel()
 	t.Run("times", tableCase{
 		table:  `create table t (id int primary key, at timestamptz(0), n int check (n > 0))`,
 		stream: topics.Stream{Version: topics.Version{Column: "at"}},

@@ -92,6 +92,7 @@ func TestATruncateHoldsTheStreamForAnOperator(t *testing.T) {
 }
 
 func TestNoRedriveBringsBackATruncatedRow(t *testing.T) {
+	t.Parallel()
 	for _, follow := range []bool{true, false} {
 		t.Run(fmt.Sprint("follow=", follow), func(t *testing.T) {
 			r := newRig(t, `create table t (id int primary key, n int constraint positive check (n > 0))`)

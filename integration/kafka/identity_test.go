@@ -70,6 +70,7 @@ func TestWithoutTopicIDsAStreamWorks(t *testing.T) {
 }
 
 func TestWithoutTopicIDsANewTopicIsNoticed(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		writes  int
 		running bool

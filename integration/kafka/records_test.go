@@ -147,6 +147,7 @@ func testDamage(t *testing.T, at int) {
 }
 
 func TestAnUnknownEpochIsTruncationOnlyBelowThePosition(t *testing.T) {
+	t.Parallel()
 	for end, truncated := range map[int64]bool{1: true, 2: false, 3: false} {
 		t.Run(fmt.Sprint("the epoch ends at ", end), func(t *testing.T) {
 			r := newRig(t, counters()).init()

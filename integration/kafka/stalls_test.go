@@ -21,6 +21,7 @@ import (
 )
 
 func TestAStallShowsAndBacksOff(t *testing.T) {
+	t.Parallel()
 	for cause, code := range map[string]int16{
 		"CORRUPT_MESSAGE": kerr.CorruptMessage.Code, "KAFKA_STORAGE_ERROR": kerr.KafkaStorageError.Code, "throttles this client": 0,
 		"UNKNOWN_SERVER_ERROR": kerr.UnknownServerError.Code, "OFFSET_NOT_AVAILABLE": kerr.OffsetNotAvailable.Code,
@@ -49,6 +50,7 @@ func TestAStallShowsAndBacksOff(t *testing.T) {
 
 // No error code names these, and a busy neighbour in the same fetch must not hide them.
 func TestAnAnswerWithoutAUsableBatchShowsAndBacksOff(t *testing.T) {
+	t.Parallel()
 	for name, spoil := range map[string]func(batches []byte) []byte{
 		"empty":               func([]byte) []byte { return nil },
 		"a wrong length":      func(b []byte) []byte { b[9] = 0x7f; return b },
@@ -100,6 +102,7 @@ func TestShortThrottlesWithoutRecordsShow(t *testing.T) {
 }
 
 func TestABacklogClearsOverASlowLink(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct{ partitions, each int }{"many batches": {12, 6}, "one large batch": {1, 70}} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, topics.Stream{Partitions: c.partitions, MaxRecordBytes: 10 << 20}).init()
