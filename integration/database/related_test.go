@@ -2,6 +2,7 @@ package database
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -121,7 +122,7 @@ func TestAChildWaitsOnlyForTheDeletesThatCameBeforeIt(t *testing.T) {
 	children.Eventually("status shows the wait", func() bool {
 		status, err := children.Operator().Status(children.Ctx, children.Stream)
 		require.NoError(t, err)
-		return status.State == sinkworker.Waiting
+		return status.State == sinkworker.Waiting && strings.Contains(strings.Join(status.Reasons, " "), "could cascade")
 	})
 
 	parents.Drain()
