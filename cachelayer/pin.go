@@ -14,7 +14,7 @@ func (c *core) Reset(partition int32, checkpoint Checkpoint) {
 	defer p.mu.Unlock()
 	c.forget(p)
 	p.checkpoint, p.confirmed, p.followed = checkpoint, checkpoint.Offset, checkpoint.Offset
-	p.required, p.started, p.recovered = 0, true, false
+	p.required, p.written, p.started, p.recovered = 0, run{}, true, false
 }
 
 // Require makes the partition's reads wait until the follower has reached offset, or until a Reset.
@@ -31,19 +31,17 @@ func (c *core) Wrote(partition int32, key []byte, change Change) {
 	p := &c.partitions[partition]
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.mayHaveDemotedPast(change.Offset) {
-		return
-	}
-	if !c.pin(p, key, change, false) {
+	switch {
+	case change.Offset < p.followed:
+		// The follower has brought it. Pinned again, it would hide a later change that has been demoted.
+	case !c.pin(p, key, change, false):
 		p.required = max(p.required, change.Offset+1)
 		c.setUnpinnedWrites(p, p.unpinnedWrites+1)
+	case change.Offset == p.written.to:
+		p.written.to++
+	default:
+		p.written = run{change.Offset, change.Offset + 1}
 	}
-}
-
-// mayHaveDemotedPast reports whether the follower has brought the change at offset, and a later change of its key
-// may be in the index. Pinning it again would hide that one.
-func (p *partition) mayHaveDemotedPast(offset int64) bool {
-	return offset < p.followed && p.hasDemoted()
 }
 
 // Follow records the journal's next change, and copies what it keeps. With no room for even its
@@ -52,7 +50,8 @@ func (c *core) Follow(partition int32, key []byte, change Change) {
 	p := &c.partitions[partition]
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !c.pin(p, key, change, true) {
+	pinned := change.Offset >= max(p.written.from, p.checkpoint.Offset) && change.Offset < p.written.to
+	if !pinned && !c.pin(p, key, change, true) {
 		c.spill(p, key, change)
 	}
 	p.followed = change.Offset + 1
@@ -72,7 +71,7 @@ func (c *core) Followed(partition int32, offset int64, caughtUp time.Time) {
 	p.moved.Fire()
 }
 
-// pin orders changes by offset, however they arrive: an own write comes twice, in either order.
+// pin orders changes by offset, however they arrive: an own write can come before earlier ones, and again from the follower.
 func (c *core) pin(p *partition, key []byte, change Change, borrowed bool) bool {
 	if p.closed || !p.started {
 		return true
@@ -87,9 +86,6 @@ func (c *core) pin(p *partition, key []byte, change Change, borrowed bool) bool 
 	}
 	if cost := c.Cost(key, change.Value); !c.fits(cost) {
 		c.makeRoom(p, cost, anyEntry)
-		if p.mayHaveDemotedPast(change.Offset) {
-			return true
-		}
 		e = p.dirty[string(key)]
 	}
 	if (e == nil || e.flushed) && !c.roomForKey(p, key) {
@@ -104,7 +100,7 @@ func (c *core) pin(p *partition, key []byte, change Change, borrowed bool) bool 
 	if e == nil {
 		growth += entryBytes + int64(len(key))
 	} else if e.tail == nil {
-		growth -= c.changeCost(e.view.raw)
+		growth += entryBytes + int64(len(key)) - e.cost // a look at the old value would miss the processor's cache
 	}
 	if !c.fitsIn(e, growth) {
 		return false

@@ -48,6 +48,18 @@ func FuzzObject(f *testing.F) {
 	})
 }
 
+func TestIsPlainLooksAtEveryByte(t *testing.T) {
+	for length := 1; length < 20; length++ {
+		for at := range length {
+			for c := range 256 {
+				text := bytes.Repeat([]byte{'a'}, length)
+				text[at] = byte(c)
+				require.Equal(t, c >= ' ' && c < utf8.RuneSelf && c != '"' && c != '\\', IsPlain(text), "%q", text)
+			}
+		}
+	}
+}
+
 func TestNestingIsBounded(t *testing.T) {
 	nested := func(depth int) []byte {
 		return []byte(`{"a":` + strings.Repeat("[", depth-1) + strings.Repeat("]", depth-1) + `}`)

@@ -2,8 +2,10 @@ package jsonscan
 
 import (
 	"bytes"
+	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+	"slices"
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -76,6 +78,16 @@ func AppendQuote(dst, text []byte) []byte {
 		}
 	}
 	return append(dst, '"')
+}
+
+// IsPlain reports whether text is printable ASCII without a quote or a backslash, and so is its own JSON content.
+func IsPlain(text []byte) bool {
+	for ; len(text) >= 8; text = text[8:] {
+		if plainBytes(binary.LittleEndian.Uint64(text)) < 8 {
+			return false
+		}
+	}
+	return !slices.ContainsFunc(text, func(c byte) bool { return c < ' ' || c >= utf8.RuneSelf || c == '"' || c == '\\' })
 }
 
 // AppendField appends a field to an object whose opening brace is already in dst.

@@ -88,6 +88,9 @@ func (f *structField) column(m *row.Mapping) int {
 // in returns the field of a struct. It is invalid if a nil embedded pointer is in the way, unless
 // allocate is set.
 func (f *structField) in(v reflect.Value, allocate bool) reflect.Value {
+	if len(f.index) == 1 {
+		return v.Field(f.index[0])
+	}
 	for _, i := range f.index {
 		if v.Kind() == reflect.Pointer {
 			if v.IsNil() && (!allocate || !v.CanSet()) {

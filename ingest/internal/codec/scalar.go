@@ -63,15 +63,20 @@ func (e *encoder) float(x float64, bits int) error {
 var errNotUTF8 = errors.New("the text is not valid UTF-8, which Postgres cannot store")
 
 func (e *encoder) text(text string) error {
+	start := len(e.out)
+	e.out = append(append(append(e.out, '"'), text...), '"')
+	if jsonscan.IsPlain(e.out[start+1 : len(e.out)-1]) {
+		return nil
+	}
 	for _, r := range text {
 		if r < ' ' || r == '"' || r == '\\' || r == '\u2028' || r == '\u2029' || r == utf8.RuneError {
+			e.out = e.out[:start]
 			if !utf8.ValidString(text) { // encoding/json would replace the bytes in silence
 				return errNotUTF8
 			}
 			return encodeJSON(e, reflect.ValueOf(new(text)).Elem())
 		}
 	}
-	e.out = append(append(append(e.out, '"'), text...), '"')
 	return nil
 }
 
@@ -93,8 +98,10 @@ func encodeTime(c *row.Column) encodeFunc {
 		withPgx = encodeWithPgx(c.TypeName)
 	}
 	return func(e *encoder, v reflect.Value) error {
-		t := *as[*time.Time](v)
-		t = t.Add(-time.Duration(t.Nanosecond() % 1000))
+		t := *(*time.Time)(v.Addr().UnsafePointer()) // as would take a tenth of a write
+		if below := t.Nanosecond() % 1000; below != 0 {
+			t = t.Add(-time.Duration(below))
+		}
 		const widestZone = 15 * 3600
 		if _, zone := t.Zone(); instant && (zone%60 != 0 || zone > widestZone || zone < -widestZone) { // RFC 3339 or Postgres cannot spell it
 			t = t.UTC()

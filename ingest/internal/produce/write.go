@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/twmb/franz-go/pkg/kerr"
@@ -31,6 +32,8 @@ type Write struct {
 	Async, Holder bool
 	// Through says that the caller waits for the table too. Start sets it with Degraded, at the limit.
 	Through, Degraded bool
+
+	acknowledged atomic.Bool // it has ended well, which Wait can see without the lock
 
 	writer     *Writer
 	lane       *lane
@@ -101,6 +104,7 @@ func (w *Write) end(err error, admitted bool) {
 	if admitted {
 		w.writer.config.Gate.Leave(&w.ticket)
 	}
+	w.acknowledged.Store(err == nil)
 	if w.done != nil {
 		close(w.done)
 	}
@@ -110,6 +114,9 @@ func (w *Write) end(err error, admitted bool) {
 // [outcome.ErrUnknown]. claim says that the application is given the result, so that a failure need
 // not be reported in any other way.
 func (w *Write) Wait(ctx context.Context, claim bool) error {
+	if w.acknowledged.Load() {
+		return nil
+	}
 	c := &w.writer.config
 	w.mu.Lock()
 	ended := w.ended
