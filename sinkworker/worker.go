@@ -46,7 +46,7 @@ func New(config Config) (*Worker, error) {
 		return nil, fmt.Errorf("writebehind: %w", err)
 	}
 	w := &Worker{services: sv}
-	sv.windows.create, sv.metrics = window.New, newMetrics(w.Stats)
+	sv.windows.create, sv.metrics = new(window.Pool).New, newMetrics(w.Stats)
 	if config.Tracing != nil {
 		sv.tracer = config.Tracing.Tracer("github.com/writebehind/writebehind/sinkworker")
 	}

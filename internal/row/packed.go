@@ -1,6 +1,12 @@
 package row
 
-import "encoding/binary"
+import (
+	"bytes"
+	"encoding/binary"
+)
+
+// How a packed cell has its Text. Mostly that is a part of its JSON.
+const textApart, textIsJSON, textInQuotes = 0, 1, 2
 
 // Pack appends a change's written cells in a form that only [Mapping.Unpack] reads, and only with the
 // same mapping. It is how a window keeps a folded change: JSON would be read by read_as a second time.
@@ -8,8 +14,17 @@ func (m *Mapping) Pack(dst []byte, row []Cell) []byte {
 	for _, i := range m.Written {
 		cell := &row[i]
 		dst = append(dst, byte(cell.State))
-		if cell.State != CellAbsent {
-			dst = packBytes(packBytes(binary.AppendVarint(dst, cell.Num), cell.Text), cell.json)
+		if cell.State == CellAbsent {
+			continue
+		}
+		dst = packBytes(binary.AppendVarint(dst, cell.Num), cell.json)
+		switch n := len(cell.Text); {
+		case n > 0 && bytes.Equal(cell.Text, cell.json):
+			dst = append(dst, textIsJSON)
+		case n > 0 && len(cell.json) == n+2 && bytes.Equal(cell.Text, cell.json[1:n+1]):
+			dst = append(dst, textInQuotes)
+		default:
+			dst = packBytes(append(dst, textApart), cell.Text)
 		}
 	}
 	return dst
@@ -21,11 +36,22 @@ func (m *Mapping) Unpack(packed []byte, row []Cell) {
 	for _, i := range m.Written {
 		cell := &row[i]
 		cell.State, packed = CellState(packed[0]), packed[1:]
-		if cell.State != CellAbsent {
-			num, used := binary.Varint(packed)
-			cell.Num = num
-			cell.Text, packed = unpackBytes(packed[used:])
-			cell.json, packed = unpackBytes(packed)
+		if cell.State == CellAbsent {
+			continue
+		}
+		num, used := binary.Varint(packed)
+		cell.Num = num
+		cell.json, packed = unpackBytes(packed[used:])
+		form := packed[0]
+		packed = packed[1:]
+		switch form {
+		case textIsJSON:
+			cell.Text = cell.json
+		case textInQuotes:
+			end := len(cell.json) - 1
+			cell.Text = cell.json[1:end:end]
+		default:
+			cell.Text, packed = unpackBytes(packed)
 		}
 	}
 }

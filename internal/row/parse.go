@@ -29,7 +29,8 @@ func (m *Mapping) Parse(k *Key, value []byte, row []Cell) error {
 	}
 	var ignored, matched, written bool
 	// Writers mostly keep the columns' order, so the next column is tried before any name is read.
-	for s, i := jsonscan.Object(value), 0; ; i++ {
+	s := jsonscan.Object(value) // as a loop variable, it would be copied for each field
+	for i := 0; ; i++ {
 		var err error
 		if i == len(m.Fields) || m.Fields[i].Role == RoleForeign || !s.NextIs(m.Fields[i].head) {
 			if !s.Next() {

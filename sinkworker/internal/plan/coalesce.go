@@ -39,7 +39,11 @@ func (p *Planner) row() []row.Cell {
 	}
 	n, width := len(p.cells), p.m.Width()
 	if n+width > cap(p.cells) {
-		p.cells, n = make([]row.Cell, 0, max(cap(p.cells)/width*5/4, len(p.w.Keys())+64)*width), 0
+		rows := len(p.w.Keys())
+		if p.m.Append {
+			rows = p.in.Hi - p.in.Lo
+		}
+		p.cells, n = make([]row.Cell, 0, max(cap(p.cells)/width*5/4, rows+64)*width), 0
 	}
 	p.cells = p.cells[:n+width]
 	return p.cells[n : n+width : n+width]

@@ -9,8 +9,6 @@ import (
 )
 
 const (
-	// blockBytes is the most memory that one record can keep from being freed.
-	blockBytes = 256 << 10
 	// entryBytes is what an Entry takes, with its slice's spare room.
 	entryBytes = 64
 	// maxTraces is the number of links that the OpenTelemetry SDK keeps by default.
@@ -52,22 +50,26 @@ func lengthOf(b []byte) int32 {
 func (w *Window) Push(more []journal.Record) (bytes int) {
 	for len(more) > 0 {
 		n, size := 0, 0
-		for ; n < len(more) && size < blockBytes; n++ {
-			size += len(more[n].Key) + len(more[n].Value) + len(more[n].Original)
+		for ; n < len(more); n++ {
+			next := len(more[n].Key) + len(more[n].Value) + len(more[n].Original)
+			if n > 0 && size+next > blockBytes {
+				break
+			}
+			size += next
 		}
-		block := make([]byte, 0, size)
+		data := w.pool.get(size).data
 		for i := range more[:n] {
 			r := &more[i]
 			e := Entry{
 				Offset: r.Offset, UnixMilli: r.UnixMilli, Producer: r.Producer, epoch: r.Epoch, Partial: r.Partial(),
-				block: w.firstBlock + int32(len(w.blocks)), at: int32(len(block)), keyLen: lengthOf(r.Key), valueLen: lengthOf(r.Value),
+				block: w.firstBlock + int32(len(w.blocks)), at: int32(len(data)), keyLen: lengthOf(r.Key), valueLen: lengthOf(r.Value),
 				originalLen: int32(len(r.Original)), faulty: r.Original.Faulty(),
 			}
-			block = append(append(append(block, r.Key...), r.Value...), r.Original...)
+			data = append(append(append(data, r.Key...), r.Value...), r.Original...)
 			w.entries, bytes = append(w.entries, e), bytes+e.size()
 			w.noteTrace(r)
 		}
-		w.blocks, more = append(w.blocks, block), more[n:]
+		w.blocks, more = append(w.blocks, block{data: data}), more[n:]
 	}
 	return bytes
 }
@@ -81,7 +83,7 @@ func (w *Window) PushLetter(l model.Letter) {
 // Only returns a window in which one of this one's records, taken in or not, is queued. It shares this
 // one's memory, and must not be used after this one has changed.
 func (w *Window) Only(record int) *Window {
-	only := New()
+	only := w.pool.New()
 	only.entries, only.blocks, only.firstBlock = []Entry{w.entries[record]}, w.blocks, w.firstBlock
 	return only
 }
@@ -110,7 +112,7 @@ func (w *Window) part(e *Entry, skip, length int32) []byte {
 	if length < 0 {
 		return nil
 	}
-	return w.blocks[e.block-w.firstBlock][e.at+skip:][:length:length]
+	return w.blocks[e.block-w.firstBlock].data[e.at+skip:][:length:length]
 }
 
 // Entry describes record i.
@@ -153,6 +155,9 @@ func (w *Window) drop(n int) {
 	spent := w.entries[0].block - w.firstBlock
 	clear(w.blocks[:spent])
 	w.blocks, w.firstBlock = w.blocks[spent:], w.entries[0].block
+	for i := range w.blocks {
+		w.blocks[i].flushed = true
+	}
 	for offset := range w.traces {
 		if offset < w.entries[0].Offset {
 			delete(w.traces, offset)

@@ -39,26 +39,35 @@ func (w *Window) Thin(survivors iter.Seq2[int, []byte], probe *row.Probe) (freed
 	t.oldest, t.done = w.OldestUnixMilli(), true
 	t.probe.Merge(probe)
 
-	// The new block takes the number before that of the first queued record's.
-	keptBlocks, number := [][]byte(nil), int32(0)
-	if w.Queued() > 0 {
-		first := w.entries[w.taken].block
-		keptBlocks, number = w.blocks[first-w.firstBlock:], first-1
-	}
-	block, kept, bytes := make([]byte, 0, w.rowBytes-entryBytes*len(w.keys)), 0, t.probe.Bytes()
+	var blocks []block
+	kept, bytes := 0, t.probe.Bytes()
 	for i, folded := range survivors {
-		e, at := w.entries[i], int32(len(block))
-		if folded == nil {
-			block = append(block, w.part(&e, 0, int32(e.size()-entryBytes))...)
-		} else {
-			block = append(append(block, w.RawKey(i)...), folded...)
+		e := w.entries[i]
+		head := w.part(&e, 0, int32(e.size()-entryBytes))
+		if folded != nil {
+			head = w.RawKey(i)
 			e.valueLen, e.originalLen, e.Folded = int32(len(folded)), 0, true
 		}
-		e.block, e.at = number, at
+		size, last := len(head)+len(folded), len(blocks)-1
+		if last < 0 || size > cap(blocks[last].data)-len(blocks[last].data) {
+			blocks, last = append(blocks, w.pool.get(max(size, min(w.rowBytes, blockBytes)))), last+1
+		}
+		e.block, e.at = int32(last), int32(len(blocks[last].data))
+		blocks[last].data = append(append(blocks[last].data, head...), folded...)
 		w.entries[kept], kept, bytes = e, kept+1, bytes+e.size()
 	}
-	w.entries = append(w.entries[:kept], w.entries[w.taken:]...)
-	w.blocks, w.firstBlock = append([][]byte{block}, keptBlocks...), number
+
+	// The queued records keep their blocks, which now follow the new ones.
+	queued, emptied := w.entries[w.taken:], int32(len(w.blocks))
+	if len(queued) > 0 {
+		emptied = queued[0].block - w.firstBlock
+	}
+	for i := range queued {
+		queued[i].block += int32(len(blocks)) - emptied - w.firstBlock
+	}
+	w.pool.put(w.blocks[:emptied])
+	w.entries = append(w.entries[:kept], queued...)
+	w.blocks, w.firstBlock = append(blocks, w.blocks[emptied:]...), 0
 	freed, t.dropped = w.bytes-bytes, t.dropped+w.taken-kept
 	w.taken, t.kept, w.bytes, t.bytes = kept, kept, bytes, bytes
 	return freed

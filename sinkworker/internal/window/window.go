@@ -14,11 +14,12 @@ import (
 // Window is a queue of one partition's records, of which the first Len are flushed together. Where keys
 // repeat it can be thinned, so that its size follows its keys and not its records.
 //
-// It is for one goroutine. The bytes of keys and values are never written to again, not even when
-// the Window is reused, so they may be handed to code that outlives the flush.
+// It is for one goroutine. Only Thin frees the bytes of keys and values for reuse, and never those that the
+// window held at an Advance. So they may be handed to code that outlives the flush.
 type Window struct {
+	pool       *Pool
 	entries    []Entry
-	blocks     [][]byte         // keys and values
+	blocks     []block
 	firstBlock int32            // the number of blocks[0]
 	traces     map[int64]string // the traceparent of some records, by offset
 
@@ -56,9 +57,6 @@ type Key struct {
 
 // Misplaced reports whether the key is valid, but in the wrong spelling or partition.
 func (k *Key) Misplaced() bool { return errors.Is(k.Fault, row.ErrMisplaced) }
-
-// New returns an empty window.
-func New() *Window { return &Window{index: map[string]int32{}, refused: map[int]string{}} }
 
 // Fill takes queued records in, and reports whether the window is full. One record always fits.
 func (w *Window) Fill(m *row.Mapping, partition int32, l Limits) bool {

@@ -63,6 +63,45 @@ func TestFill(t *testing.T) {
 	}
 }
 
+// Thinning hands blocks to other windows, which must get none that is in use or that a flush has seen.
+func TestThinningReusesOnlyWhatNobodyHolds(t *testing.T) {
+	const keys, perPush = 50, 3000
+	pool, m := new(Pool), mapping(t, false)
+	value := func(offset int64) []byte { return fmt.Appendf(nil, "%0100d", offset) }
+	windows, next := []*Window{pool.New(), pool.New()}, int64(0)
+	flushed := map[int64][]byte{}
+	for round := range 24 {
+		w := windows[round%len(windows)]
+		var records []journal.Record
+		for ; len(records) < perPush; next++ {
+			records = append(records, journal.Record{Key: fmt.Append(nil, next%keys), Value: value(next), Offset: next})
+		}
+		w.Push(records)
+		w.Fill(m, 0, Limits{Keys: keys + 1, Bytes: 1 << 30, Records: w.Len() + w.Queued() - 700}) // the rest stays queued
+		if round%3 == 2 {
+			for i := range w.Len() {
+				flushed[w.Entry(i).Offset] = w.Value(i)
+			}
+			w.Advance()
+		} else {
+			w.Thin(func(yield func(int, []byte) bool) {
+				for i := w.Len() - 1000; i < w.Len(); i++ {
+					yield(i, nil)
+				}
+			}, new(row.Probe))
+		}
+		for _, w := range windows {
+			for i := range w.Len() + w.Queued() {
+				require.Equal(t, value(w.Entry(i).Offset), w.Value(i))
+			}
+		}
+	}
+	require.NotEmpty(t, flushed)
+	for offset, got := range flushed {
+		require.Equal(t, value(offset), got)
+	}
+}
+
 func TestValuesOutliveTheirWindow(t *testing.T) {
 	w, m := New(), mapping(t, false)
 	value := func(i int) []byte { return bytes.Repeat([]byte{byte(i)}, blockBytes/3) }
