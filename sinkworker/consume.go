@@ -37,7 +37,8 @@ type consumer struct {
 
 func (c *consumer) run(ctx context.Context, current *session) error {
 	config, partitions, start := c.stream.config, len(current.stored.Checkpoints), c.committer.checkpoint
-	c.limits, c.fairBytes = windowLimits(config, c.mapping, c.stream.share), c.stream.share.Memory.Limit()/partitions
+	c.limits = windowLimits(config, c.mapping, c.stream.share, defaultCells(c.services.config, partitions))
+	c.fairBytes = c.stream.share.Memory.Limit() / partitions
 	c.clock = window.NewClock(config.Window, config.Name, c.id, partitions)
 	c.caughtUp.At, c.next = start.CaughtUpAt, start.Position()
 	mark, err := c.loadMark(ctx, current)

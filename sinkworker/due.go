@@ -3,6 +3,7 @@ package sinkworker
 import (
 	"cmp"
 	"time"
+	"unsafe"
 
 	"github.com/writebehind/writebehind/internal/journal"
 	"github.com/writebehind/writebehind/internal/row"
@@ -12,9 +13,20 @@ import (
 	"github.com/writebehind/writebehind/topics"
 )
 
-func windowLimits(config topics.Stream, m *row.Mapping, share *quota.Share) window.Limits {
+// defaultCells is how many cells a window may have unless MaxBatch is set. The plans that can be under way
+// together then take 3/8 as much as the worker's records. A cell is several times the size of its JSON, so a wide
+// table's would otherwise take most of the memory, and the garbage collector most of the time.
+func defaultCells(c Config, partitions int) int {
+	const cellBytes, least = int(unsafe.Sizeof(row.Cell{})), 1 << 14
+	return max(c.MemoryBytes/8*3/min(c.MaxTransactions, partitions*len(c.Streams))/cellBytes, least)
+}
+
+func windowLimits(config topics.Stream, m *row.Mapping, share *quota.Share, cells int) window.Limits {
 	const defaultKeys, defaultHotKeys = 10_000, 40_000
-	most := max(plan.MaxCells/m.Width(), 1)
+	if config.MaxBatch > 0 {
+		cells = plan.MaxCells
+	}
+	most := max(min(cells, plan.MaxCells)/m.Width(), 1)
 	if rows := share.Rate.MaxRows(); rows > 0 {
 		most = min(most, rows)
 	}

@@ -93,8 +93,8 @@ type Stream struct {
 	// Window is the age at which a partition's records are flushed. Default: 200 ms.
 	Window time.Duration
 	// MaxBatch closes a window early at this many keys. Default: 10,000, and up to 40,000 while at least
-	// half of the records repeat a key. A window never has more keys than 262,144 divided by the number of
-	// the table's columns.
+	// half of the records repeat a key; fewer for a wide table, to fit the sink's memory. A window never has
+	// more keys than 262,144 divided by the number of the table's columns.
 	MaxBatch int
 	// MaxBatchBytes closes a window early once it and its flush would take this much memory. Default:
 	// 16 MiB. A window never takes more than 3/8 of the stream's share of the worker's memory.

@@ -89,7 +89,8 @@ func (a *app) sink(ctx context.Context, untilDrained bool) error {
 // worker may hold. The margin is for decompressed batches, statements and the runtime.
 func limitMemory(workerBytes int) {
 	if os.Getenv("GOMEMLIMIT") == "" {
-		const workerDefault = 64 << 20
-		debug.SetMemoryLimit(int64(cmp.Or(workerBytes, workerDefault))*3/2 + 40<<20)
+		const workerDefault, leastMargin = 64 << 20, 40 << 20
+		held := int64(cmp.Or(workerBytes, workerDefault))
+		debug.SetMemoryLimit(held + max(held/8*5, leastMargin))
 	}
 }

@@ -64,7 +64,7 @@ func TestAnOutageFailsReadinessButNotLiveness(t *testing.T) {
 	_, metrics := fetch(t, address, "/metrics")
 	require.Contains(t, metrics, `writebehind_sink_lag_seconds{stream="`+s.stream+`"}`)
 	require.Contains(t, metrics, "process_cpu_seconds_total")
-	require.Contains(t, metrics, "go_gc_gomemlimit_bytes 1.42606336e+08") // 136 MiB
+	require.Contains(t, metrics, "go_gc_gomemlimit_bytes 1.09051904e+08") // 104 MiB
 
 	proxy.SetBlackHole(true)
 	require.Contains(t, awaitReadiness(t, address, http.StatusServiceUnavailable), s.stream)

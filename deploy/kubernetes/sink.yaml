@@ -55,7 +55,7 @@ spec:
             timeoutSeconds: 5
           resources:
             requests: {cpu: 500m, memory: 512Mi}
-            # The sink keeps Go's heap near 1.5 times sink.memory_bytes plus 40 MiB.
+            # The sink keeps Go's heap near 1.6 times sink.memory_bytes.
             limits: {cpu: "2", memory: 512Mi}
 ---
 # For scraping. Sinks are unready in an outage, which is when their metrics matter.

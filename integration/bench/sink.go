@@ -18,7 +18,7 @@ const (
 	sinkCommand = "sink"
 	// poolSize and memoryLimit are what `writebehind sink` sets by default.
 	poolSize    = 10
-	memoryLimit = 136 << 20
+	memoryLimit = 104 << 20
 
 	defaultPartitions = 6
 )
