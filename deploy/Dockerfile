@@ -26,7 +26,7 @@ COPY --from=build /out/writebehind /usr/local/bin/
 WORKDIR /etc/writebehind
 ENV WRITEBEHIND_SINK_LISTEN=:9464
 EXPOSE 9464
-# Liveness, since some engines restart an unhealthy container, and that mends no outage.
+# Liveness, since some engines restart an unhealthy container, and that ends no outage.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["/usr/local/bin/probe", "http://127.0.0.1:9464/healthz"]
 ENTRYPOINT ["/usr/local/bin/writebehind"]
 CMD ["sink"]

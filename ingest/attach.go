@@ -44,7 +44,7 @@ func (s *Store[K, V]) attach(ctx context.Context, given topics.Stream, o Options
 	}
 }
 
-// bindStored binds the stored definition. mismatch says that the fault is the program's, and that no wait can mend it.
+// bindStored binds the stored definition. mismatch says that the fault is the program's, and that no wait can fix it.
 func (s *Store[K, V]) bindStored(ctx context.Context, given topics.Stream, o Options[K, V]) (_ *typedBinding[K, V], mismatch bool, _ error) {
 	opened, source := s.parts.stream, s.client.source
 	ctx, cancel := context.WithTimeout(ctx, o.openTimeout())

@@ -25,7 +25,7 @@ func newRegistry() *prometheus.Registry {
 func healthRoutes(registry *prometheus.Registry, worker *sinkworker.Worker) http.Handler {
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	// Liveness asks no server: a restart would not mend an outage.
+	// Liveness asks no server: a restart would not fix an outage.
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	routes.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
 		if err := worker.Ready(); err != nil {

@@ -8,7 +8,7 @@ import (
 	"github.com/writebehind/writebehind/internal/cli/ops"
 )
 
-// operatorCommands returns the commands that inspect and mend streams.
+// operatorCommands returns the commands that inspect and fix streams.
 func operatorCommands(a *app) []*cobra.Command {
 	return []*cobra.Command{
 		statusCommand(a), checkCommand(a), dlqCommand(a), replayCommand(a), verifyCommand(a),

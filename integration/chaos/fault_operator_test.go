@@ -79,7 +79,7 @@ func (w *world) exemptAndRedrive(ctx context.Context, o *ops.Operator, key histo
 	return done.InPlace, err
 }
 
-// redrive mends one bad record. It also redrives the conflicts, which must all be rejected again.
+// redrive fixes one bad record. It also redrives the conflicts, which must all be rejected again.
 func (i *injection) redrive() error {
 	return i.try(i.ctx, "dlq redrive", func(ctx context.Context, o *ops.Operator) error {
 		if _, err := o.Redrive(ctx, history.Accounts, ops.Selection{}); err != nil {

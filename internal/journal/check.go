@@ -12,7 +12,7 @@ import (
 
 // Finding is one thing that is wrong with a stream's set-up.
 type Finding struct {
-	// Problem says what is wrong, and Remedy how to mend it.
+	// Problem says what is wrong, and Remedy how to fix it.
 	Problem, Remedy string
 	// Warning marks a risk that a team may choose to run. Anything else can lose writes or
 	// stops the stream.

@@ -190,7 +190,7 @@ func (m *Mapping) Place(raw []byte, partition int32) (Key, error) {
 		return k, err
 	}
 	if !bytes.Equal(k.Text, raw) {
-		return k, misplacedError{fmt.Errorf("the key is not in its canonical spelling, which is %s; redrive it, and mend the producer", k.Text)}
+		return k, misplacedError{fmt.Errorf("the key is not in its canonical spelling, which is %s; redrive it, and fix the producer", k.Text)}
 	}
 	if home := m.KeyFormat.Partition(raw); home != partition {
 		way := "with kcat, add -X partitioner=murmur2_random"

@@ -147,8 +147,8 @@ func (c *checker) checkState(ctx context.Context, stored *model.Stream) {
 		c.warn("the stream is paused: "+stored.Paused, fmt.Sprintf("run `writebehind resume %s`", stored.Name))
 	}
 	for _, checkpoint := range stored.Checkpoints {
-		if checkpoint.Held != "" && !checkpoint.Waits() { // it may be mended already, with no sink there to say so
-			c.warn("a sink was last held by: "+checkpoint.Held, "mend that; the sink goes on by itself")
+		if checkpoint.Held != "" && !checkpoint.Waits() { // it may be fixed already, with no sink there to say so
+			c.warn("a sink was last held by: "+checkpoint.Held, "fix that; the sink goes on by itself")
 		}
 	}
 	counts, err := postgres.CountOpen(ctx, c.db, stored.Name)

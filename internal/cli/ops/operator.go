@@ -1,4 +1,4 @@
-// Package ops is what an operator does to a stream: look at it, mend its dead letters, move its
+// Package ops is what an operator does to a stream: look at it, fix its dead letters, move its
 // checkpoints, and compare its table with its journal.
 //
 // All of it is safe beside running sinks and caches. A change takes the checkpoints' locks, which

@@ -206,7 +206,7 @@ func (s *survey) replayNotes() (notes []string) {
 			"That is every record that a row already holds, and every one whose predecessors are compacted away.")
 	}
 	if s.VersionColumn != "" && s.OnConflict != topics.Overwrite {
-		return append(notes, "So a row that is there and wrong is not mended. To force the journal's values, store on_conflict: overwrite "+
+		return append(notes, "So a row that is there and wrong is not fixed. To force the journal's values, store on_conflict: overwrite "+
 			"with `writebehind init --redefine "+s.Name+"` and replay again.")
 	}
 	return append(notes, "Until the sinks have caught up, rows may show older values. Rows that the journal does not hold are left as they are.")
