@@ -337,3 +337,15 @@ func TestNoReadIsServedBeforeRecoveryOrAfterClose(t *testing.T) {
 		require.ErrorIs(t, err, ErrClosed)
 	})
 }
+
+func TestAnOffsetThatIsGivenOutAgainIsNotTakenForAnOwnWrite(t *testing.T) {
+	inWorld(t, false, func(t *testing.T, w *world) {
+		w.setRow("other", "1")
+		require.Equal(t, 1, w.get("other"))
+		w.put("lost", "5")
+		w.journal = w.journal[:0] // truncated where the follower stands, so that it sees no divergence
+		w.append("other", "2")
+		w.followAll()
+		require.Equal(t, 2, w.get("other"))
+	})
+}

@@ -27,7 +27,6 @@ type partition struct {
 	confirmed  int64         // reads take the changes below this from the row only; at most the checkpoint
 	followed   int64         // the follower has seen all below this
 	required   int64         // reads wait until followed has reached this
-	written    run           // the latest own writes in a row that Wrote has pinned; the follower need not look them up
 	caughtUp   time.Duration // when the follower last had all that was acknowledged
 	started    bool          // it has been Reset
 	recovered  bool          // caughtUp has been set since the last Reset
@@ -38,6 +37,7 @@ type partition struct {
 	dirty      map[string]*dirtyEntry
 	index      index
 	overflow   *filter // nil unless changes have found no room at all
+	recent     recent
 	loads      map[string]*load
 	misses     int64
 	// unpinnedWrites counts the own writes that found no room, until the follower brings them to the index.

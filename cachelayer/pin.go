@@ -14,7 +14,7 @@ func (c *core) Reset(partition int32, checkpoint Checkpoint) {
 	defer p.mu.Unlock()
 	c.forget(p)
 	p.checkpoint, p.confirmed, p.followed = checkpoint, checkpoint.Offset, checkpoint.Offset
-	p.required, p.written, p.started, p.recovered = 0, run{}, true, false
+	p.required, p.recent, p.started, p.recovered = 0, nil, true, false
 }
 
 // Require makes the partition's reads wait until the follower has reached offset, or until a Reset.
@@ -31,17 +31,21 @@ func (c *core) Wrote(partition int32, key []byte, change Change) {
 	p := &c.partitions[partition]
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	mark := c.markOf(key, change.Offset)
 	switch {
-	case change.Offset < p.followed:
-		// The follower has brought it. Pinned again, it would hide a later change that has been demoted.
-	case !c.pin(p, key, change, false):
+	case p.recent.has(mark), p.mayHaveDemotedPast(change.Offset):
+	case c.pin(p, key, change, false):
+		p.recent.add(mark)
+	default:
 		p.required = max(p.required, change.Offset+1)
 		c.setUnpinnedWrites(p, p.unpinnedWrites+1)
-	case change.Offset == p.written.to:
-		p.written.to++
-	default:
-		p.written = run{change.Offset, change.Offset + 1}
 	}
+}
+
+// mayHaveDemotedPast reports whether the follower has brought the change at offset, and a later change of its key
+// may be in the index. Pinning it again would hide that one.
+func (p *partition) mayHaveDemotedPast(offset int64) bool {
+	return offset < p.followed && p.hasDemoted()
 }
 
 // Follow records the journal's next change, and copies what it keeps. With no room for even its
@@ -50,7 +54,9 @@ func (c *core) Follow(partition int32, key []byte, change Change) {
 	p := &c.partitions[partition]
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	pinned := change.Offset >= max(p.written.from, p.checkpoint.Offset) && change.Offset < p.written.to
+	mark := c.markOf(key, change.Offset)
+	pinned := p.recent.has(mark) && change.Offset >= p.checkpoint.Offset
+	p.recent.add(mark)
 	if !pinned && !c.pin(p, key, change, true) {
 		c.spill(p, key, change)
 	}
@@ -71,7 +77,7 @@ func (c *core) Followed(partition int32, offset int64, caughtUp time.Time) {
 	p.moved.Fire()
 }
 
-// pin orders changes by offset, however they arrive: an own write can come before earlier ones, and again from the follower.
+// pin orders changes by offset, however they arrive: an own write comes twice, in either order.
 func (c *core) pin(p *partition, key []byte, change Change, borrowed bool) bool {
 	if p.closed || !p.started {
 		return true
@@ -86,6 +92,9 @@ func (c *core) pin(p *partition, key []byte, change Change, borrowed bool) bool 
 	}
 	if cost := c.Cost(key, change.Value); !c.fits(cost) {
 		c.makeRoom(p, cost, anyEntry)
+		if p.mayHaveDemotedPast(change.Offset) {
+			return true
+		}
 		e = p.dirty[string(key)]
 	}
 	if (e == nil || e.flushed) && !c.roomForKey(p, key) {

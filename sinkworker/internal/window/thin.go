@@ -50,7 +50,11 @@ func (w *Window) Thin(survivors iter.Seq2[int, []byte], probe *row.Probe) (freed
 		}
 		size, last := len(head)+len(folded), len(blocks)-1
 		if last < 0 || size > cap(blocks[last].data)-len(blocks[last].data) {
-			blocks, last = append(blocks, w.pool.get(max(size, min(w.rowBytes, blockBytes)))), last+1
+			room := size
+			if size < blockBytes/16 { // a larger record could leave much of a block empty
+				room = max(size, min(w.rowBytes, blockBytes))
+			}
+			blocks, last = append(blocks, w.pool.get(room)), last+1
 		}
 		e.block, e.at = int32(last), int32(len(blocks[last].data))
 		blocks[last].data = append(append(blocks[last].data, head...), folded...)
