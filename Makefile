@@ -85,7 +85,7 @@ SIMULATED := $(or $(SEEDS),$(if $(SEED),$(SEED)-$(SEED)),2000)
 .PHONY: simulate simulate-mutants
 
 simulate: ## Run the simulation, with no server: SEEDS (a count or a range), or SEED and REPEAT
-	cd internal/testkit/sim && GOGC=400 go test -tags='$(TAGS)' $(SIMFLAGS) -timeout=2h -run '^TestSeeds$$' -seeds='$(SIMULATED)' -repeat=$(REPEAT)
+	cd internal/testkit/sim && go test -tags='$(TAGS)' $(SIMFLAGS) -timeout=2h -run '^TestSeeds$$' -seeds='$(SIMULATED)' -repeat=$(REPEAT)
 
 simulate-mutants: ## Show that the simulation catches four planted bugs
 	go test -count=1 -timeout=30m -v -run '^TestMutantsAreCaught$$' ./internal/testkit/sim -mutants

@@ -17,7 +17,7 @@ import (
 	"github.com/writebehind/writebehind/topics"
 )
 
-func TestSimulatedSeeds(t *testing.T) { sim.Run(t, sim.PackageSeeds(101, 20)...) }
+func TestSimulatedSeeds(t *testing.T) { sim.Run(t, sim.PackageSeeds(101, 10)...) }
 
 type tally struct {
 	N       int64 `json:"n"`

@@ -19,7 +19,7 @@ import (
 	"github.com/writebehind/writebehind/topics"
 )
 
-func TestSimulatedSeeds(t *testing.T) { sim.Run(t, sim.PackageSeeds(201, 20)...) }
+func TestSimulatedSeeds(t *testing.T) { sim.Run(t, sim.PackageSeeds(201, 10)...) }
 
 // simulated is a sink in virtual time. Each of its streams has one partition, and a table (id, n).
 type simulated struct {

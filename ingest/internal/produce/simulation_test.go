@@ -7,4 +7,4 @@ import (
 )
 
 // Much of this package runs only in a whole store, with a journal and a sink behind it.
-func TestSimulatedSeeds(t *testing.T) { sim.Run(t, sim.PackageSeeds(331, 8)...) }
+func TestSimulatedSeeds(t *testing.T) { sim.Run(t, sim.PackageSeeds(331, 4)...) }

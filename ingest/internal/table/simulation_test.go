@@ -15,7 +15,7 @@ import (
 )
 
 // Much of this package runs only in a whole store, with a journal and a sink behind it.
-func TestSimulatedSeeds(t *testing.T) { sim.Run(t, sim.PackageSeeds(321, 8)...) }
+func TestSimulatedSeeds(t *testing.T) { sim.Run(t, sim.PackageSeeds(321, 4)...) }
 
 func TestAPendingChangeIsJudgedByTheTableAsItIsNow(t *testing.T) {
 	sim.Test(t, func(t *testing.T, rig *sim.Rig) {

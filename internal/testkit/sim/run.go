@@ -27,6 +27,7 @@ type Totals struct {
 // Run runs seeds side by side, as subtests.
 func Run(t *testing.T, seeds ...uint64) *Totals {
 	totals := &Totals{Work: map[string]int{}, Faults: map[string]int{}, Broken: map[string]int{}}
+	defer debug.SetGCPercent(debug.SetGCPercent(400)) // a seed leaves much garbage, and little else
 	t.Run("seed", func(t *testing.T) {
 		for _, seed := range seeds {
 			t.Run(fmt.Sprint(seed), func(t *testing.T) {
@@ -47,11 +48,11 @@ func Seeds(first uint64, count int) []uint64 {
 	return seeds
 }
 
-// PackageSeeds is Seeds for a package whose coverage under -short rests on them. A full run takes a
-// quarter, since the race detector makes them slow, and `make simulate` follows it.
+// PackageSeeds is Seeds for a package whose coverage under -short rests on them. A full run takes
+// half, since the race detector makes them slow, and `make simulate` follows it.
 func PackageSeeds(first uint64, count int) []uint64 {
 	if !testing.Short() {
-		count /= 4
+		count /= 2
 	}
 	return Seeds(first, count)
 }

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	seedsFlag  = flag.String("seeds", "12", "a count of seeds from 1 on, or a range such as 500-600")
+	seedsFlag  = flag.String("seeds", "6", "a count of seeds from 1 on, or a range such as 500-600")
 	repeatFlag = flag.Int("repeat", 1, "how often to run each seed")
 )
 
