@@ -69,8 +69,12 @@ func (s *shard) reset() {
 	s.followed = int(s.polled.Offset)
 }
 
-// compact drops those of a key's followed records that a later one replaces whole.
+// compact drops those of a key's followed records that a later one replaces whole. It leaves no change that
+// keeps parts without those before it: the journal then no longer has these parts, for the sink either.
 func (s *shard) compact(key string) {
+	if s.keeps && slices.ContainsFunc(s.journal[min(s.followed, len(s.journal)-1):len(s.journal)-1], func(r record) bool { return r.key == key }) {
+		return
+	}
 	replaced := false
 	for i := len(s.journal) - 1; i >= 0 && !s.merge; i-- {
 		if r := &s.journal[i]; r.key == key {
