@@ -51,11 +51,16 @@ type cleanEntry struct {
 
 func (c *core) newClean(key string, raw []byte) *cleanEntry {
 	e := c.newEntry(raw)
-	e.key, e.raw = key, raw
-	if len(key) <= len(e.short) {
-		e.key = unsafe.String(&e.short[0], copy(e.short[:], key))
-	}
+	e.key, e.raw = keyIn(&e.short, key), raw
 	return e
+}
+
+// keyIn returns a key as a string, which lies in short if it fits. Nothing may write to short again.
+func keyIn[T string | []byte](short *[24]byte, key T) string {
+	if len(key) > len(short) {
+		return string(key)
+	}
+	return unsafe.String(&short[0], copy(short[:], key))
 }
 
 func (c *core) cleanCost(key string, raw []byte) int64 {
@@ -63,6 +68,8 @@ func (c *core) cleanCost(key string, raw []byte) int64 {
 }
 
 type dirtyEntry struct {
+	short [24]byte // as in cleanEntry; the key in dirty points at it
+
 	last int64 // the highest offset
 	cost int64
 	// view is the key's value: the last change, or under Fold the row with the first folded

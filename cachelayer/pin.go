@@ -184,6 +184,6 @@ func (c *core) dirtyEntry(p *partition, key []byte, e *dirtyEntry) *dirtyEntry {
 	if p.dirty == nil {
 		p.dirty = map[string]*dirtyEntry{}
 	}
-	p.dirty[string(key)] = e
+	p.dirty[keyIn(&e.short, key)] = e
 	return e
 }

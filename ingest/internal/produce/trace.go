@@ -12,8 +12,9 @@ import (
 	"github.com/writebehind/writebehind/internal/journal"
 )
 
-// startSpan opens a write's span and, if it is sampled, names it in the record for the sink.
-func startSpan(ctx context.Context, tracer trace.Tracer, stream string, r *kgo.Record) trace.Span {
+// startSpan opens a write's span and, if it is sampled, names it in the record for the sink. The record's
+// context keeps the span, and never ends.
+func startSpan(ctx context.Context, tracer trace.Tracer, stream string, r *kgo.Record) {
 	ctx, span := tracer.Start(ctx, "writebehind.write", trace.WithSpanKind(trace.SpanKindProducer),
 		trace.WithAttributes(attribute.String("writebehind.stream", stream), attribute.Int("writebehind.partition", int(r.Partition))))
 	if span.SpanContext().IsSampled() {
@@ -21,10 +22,11 @@ func startSpan(ctx context.Context, tracer trace.Tracer, stream string, r *kgo.R
 		propagation.TraceContext{}.Inject(ctx, carrier)
 		r.Headers = append(r.Headers, kgo.RecordHeader{Key: journal.HeaderTrace, Value: []byte(carrier["traceparent"])})
 	}
-	return span
+	r.Context = context.WithoutCancel(ctx)
 }
 
-func endSpan(span trace.Span, r *kgo.Record, err error) {
+func endSpan(r *kgo.Record, err error) {
+	span := trace.SpanFromContext(r.Context)
 	if err != nil {
 		span.SetStatus(codes.Error, err.Error())
 	} else {

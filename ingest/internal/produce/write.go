@@ -10,7 +10,6 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
-	"go.opentelemetry.io/otel/trace"
 
 	"github.com/writebehind/writebehind/ingest/internal/admit"
 	"github.com/writebehind/writebehind/ingest/internal/outcome"
@@ -18,7 +17,7 @@ import (
 	"github.com/writebehind/writebehind/internal/model"
 )
 
-// Write is one record from its admission to its outcome.
+// Write is one record from its admission to its outcome. Its size shows in the rate of pipelined writes.
 //
 // The caller fills the exported fields and passes it to [Writer.Start] or [Writer.Refuse], once.
 // It ends exactly once, and Record is the producer's until then. mu is taken before the locks of
@@ -36,14 +35,12 @@ type Write struct {
 	acknowledged atomic.Bool // it has ended well, which Wait can see without the lock
 
 	writer     *Writer
-	lane       *lane
-	partition  int32 // Record's, which franz-go sets again on a goroutine of its own
 	passage    passage
 	ticket     admit.Ticket
 	before     *model.Checkpoint // its partition's, as known before it was sent
-	began      time.Time
-	ackedAfter time.Duration // of a write-through
-	span       trace.Span    // nil when off
+	began      time.Duration     // on the writer's clock
+	ackedAfter time.Duration     // of a write-through
+	partition  int32             // Record's, which franz-go sets again on a goroutine of its own
 
 	mu             sync.Mutex
 	ended, claimed bool
@@ -52,14 +49,16 @@ type Write struct {
 	done           chan struct{}    // made only if someone has to wait
 }
 
+func (w *Write) lane() *lane { return &w.writer.lanes[w.partition] }
+
 // answer takes the producer's answer.
 func (w *Write) answer(_ *kgo.Record, err error) {
 	w.writer.config.Producer.rounds.answer(w)
 	if isTooLarge(err) {
-		w.lane.note(w, err)
+		w.lane().note(w, err)
 		return
 	}
-	w.lane.note(w, nil)
+	w.lane().note(w, nil)
 	w.finish(err)
 }
 
@@ -84,8 +83,8 @@ func (w *Write) finish(err error) {
 		wr.unknown.Add(1)
 		err = outcome.Unknown(err)
 	}
-	if w.span != nil {
-		endSpan(w.span, r, err)
+	if wr.config.Tracer != nil {
+		endSpan(r, err)
 	}
 	w.end(err, true)
 }
@@ -133,7 +132,7 @@ func (w *Write) Wait(ctx context.Context, claim bool) error {
 	}
 	c.Producer.rounds.hurry(w)
 	// franz-go notices a timeout only between its tries, and one try to connect can take long.
-	timeout := time.NewTimer(c.Timeout - time.Since(w.began))
+	timeout := time.NewTimer(c.Timeout - w.age())
 	defer timeout.Stop()
 	select {
 	case <-w.done:
@@ -146,4 +145,6 @@ func (w *Write) Wait(ctx context.Context, claim bool) error {
 }
 
 // AckedAt returns when a write-through was acknowledged, once Wait has returned nil.
-func (w *Write) AckedAt() time.Time { return w.began.Add(w.ackedAfter) }
+func (w *Write) AckedAt() time.Time { return w.writer.born.Add(w.began + w.ackedAfter) }
+
+func (w *Write) age() time.Duration { return time.Since(w.writer.born) - w.began }

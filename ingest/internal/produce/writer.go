@@ -55,13 +55,14 @@ type Config struct {
 // failures. So whoever has drained the gate sees all of that.
 type Writer struct {
 	config                            Config
+	born                              time.Time
 	lanes                             []lane // by partition
 	acknowledged, notWritten, unknown atomic.Int64
 }
 
 // NewWriter returns a Writer.
 func NewWriter(config Config) *Writer {
-	return &Writer{config: config, lanes: make([]lane, config.Stream.KeyFormat.Partitions)}
+	return &Writer{config: config, born: time.Now(), lanes: make([]lane, config.Stream.KeyFormat.Partitions)}
 }
 
 // Counts returns how many writes have ended in each way.
@@ -91,13 +92,12 @@ func (wr *Writer) Start(ctx context.Context, w *Write) {
 	}
 	r.Topic = c.Stream.Topic
 	if c.Tracer != nil {
-		w.span = startSpan(ctx, c.Tracer, c.Stream.Name, r)
+		startSpan(ctx, c.Tracer, c.Stream.Name, r)
 	}
-	w.began, w.before = time.Now(), c.Tracker.Checkpoint(r.Partition)
-	r.Timestamp = w.began
-	w.lane, w.partition = &wr.lanes[r.Partition], r.Partition
-	w.passage.route = &w.lane.route
-	w.lane.send(w)
+	r.Timestamp, w.partition = time.Now(), r.Partition
+	w.began, w.before = r.Timestamp.Sub(wr.born), c.Tracker.Checkpoint(r.Partition)
+	w.passage.route = &w.lane().route
+	w.lane().send(w)
 }
 
 func (wr *Writer) admit(ctx context.Context, w *Write) (err error) {
@@ -120,7 +120,7 @@ func (wr *Writer) admit(ctx context.Context, w *Write) (err error) {
 func (wr *Writer) acknowledge(w *Write) {
 	c, r := &wr.config, &w.Record
 	if w.Through {
-		w.ackedAfter = time.Since(w.began)
+		w.ackedAfter = w.age()
 	}
 	c.Producer.noteID(r.ProducerID)
 	c.Tracker.SawWrite(w.before, r.Offset)
@@ -133,7 +133,7 @@ func (wr *Writer) acknowledge(w *Write) {
 	}
 	wr.acknowledged.Add(1)
 	if c.AckSeconds != nil {
-		c.AckSeconds.Observe(time.Since(w.began).Seconds())
+		c.AckSeconds.Observe(w.age().Seconds())
 	}
 }
 
