@@ -57,7 +57,7 @@ func parseOptions() options {
 	flag.IntVar(&o.debezium.tasks, "debezium-tasks", 2, "Debezium's tasks.max")
 	flag.IntVar(&o.debezium.batch, "debezium-batch", 2500, "Debezium's batch.size and max.poll.records; four times that where keys repeat")
 	flag.IntVar(&o.debezium.heapMiB, "debezium-heap", 384, "Kafka Connect's heap in MiB")
-	flag.IntVar(&o.flinkTuning.parallelism, "flink-parallelism", 2, "Flink's parallelism")
+	flag.IntVar(&o.flinkTuning.parallelism, "flink-parallelism", 3, "Flink's parallelism")
 	flag.IntVar(&o.flinkTuning.batch, "flink-batch", 10_000, "Flink's sink.buffer-flush.max-rows; ten times that where keys repeat")
 	flag.IntVar(&o.flinkTuning.heapMiB, "flink-heap", 768, "Flink's heap in MiB")
 	flag.Parse()
