@@ -26,15 +26,18 @@ const patience = 2 * time.Minute
 func until(ctx context.Context, what string, holds func(context.Context) (bool, error)) error {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	for {
-		try, cancel := context.WithTimeout(ctx, 5*time.Second)
+	for limit, tries, late := 5*time.Second, 1, 0; ; tries++ {
+		try, cancel := context.WithTimeout(ctx, limit)
 		done, err := holds(try)
+		if try.Err() != nil { // on a busy machine, no try might fit the first limit
+			limit, late = min(limit*3/2, patience/4), late+1
+		}
 		cancel()
 		if done && err == nil {
 			return nil
 		}
 		if !retry.Sleep(ctx, 150*time.Millisecond) {
-			return errors.Join(fmt.Errorf("gave up waiting until %s", what), err)
+			return errors.Join(fmt.Errorf("gave up waiting until %s, after %d tries of which %d timed out", what, tries, late), err)
 		}
 	}
 }
