@@ -54,9 +54,17 @@ const (
 	trapSet, trapSprung = "a trap is set", "a trap has sprung"
 )
 
-type traps struct{ next atomic.Pointer[trap] }
+type traps struct {
+	next  atomic.Pointer[trap]
+	setAt atomic.Int64 // in Unix milliseconds
+}
+
+// overdue says that no flush of one request has come, as when the sink owns only partitions of versioned streams.
+// The COMMIT of a longer flush then has to do.
+func (t *traps) overdue() bool { return time.Since(time.UnixMilli(t.setAt.Load())) > 10*time.Second }
 
 func (t *traps) set(next trap) {
+	t.setAt.Store(time.Now().UnixMilli())
 	t.next.Store(&next)
 	slog.Info(trapSet, "trap", next)
 }
@@ -72,7 +80,8 @@ func (t *traps) dial(ctx context.Context, network, address string) (net.Conn, er
 type trappedConn struct {
 	net.Conn
 	traps    *traps
-	flushing atomic.Bool // the last request was a flush
+	advanced atomic.Bool // the last request moved a checkpoint, and did not commit
+	flushing atomic.Bool // the last request committed a flush
 }
 
 func (c *trappedConn) springs(which trap) bool {
@@ -82,7 +91,9 @@ func (c *trappedConn) springs(which trap) bool {
 
 func (c *trappedConn) Write(data []byte) (sent int, err error) {
 	commit := bytes.LastIndex(data, []byte("commit\x00"))
-	c.flushing.Store(commit >= 0 && bytes.Contains(data, []byte("writebehind.advance")) && !bytes.Contains(data, []byte(quietStream)))
+	advances := bytes.Contains(data, []byte("writebehind.advance")) && !bytes.Contains(data, []byte(quietStream))
+	advanced := c.advanced.Swap(advances && commit < 0)
+	c.flushing.Store(commit >= 0 && (advances || advanced && c.traps.overdue()))
 	switch {
 	case c.springs(freezeInFlush):
 		if sent, err = c.Conn.Write(data[:commit]); err != nil {
